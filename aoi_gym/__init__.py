@@ -1,0 +1,77 @@
+"""Age-of-information scheduling for Gymnasium: the env, baselines, bounds and agents."""
+
+import importlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from aoi_gym.envs.registration import register_envs
+from aoi_gym.errors import AoIGymWarning, InputError, NotApplicableError
+from aoi_gym.scenario import (
+    PRESETS,
+    GilbertElliott,
+    OnOff,
+    Periodic,
+    Scenario,
+    Trace,
+    User,
+    load_scenario,
+)
+from aoi_gym.scenario.traces import load_trace
+
+if TYPE_CHECKING:
+    from aoi_gym.agents.training import train
+    from aoi_gym.bounds import compute_bounds
+    from aoi_gym.dynamics.reward import FixedPenalty
+    from aoi_gym.envs.adapters import ObservationReader, ScoreActions
+    from aoi_gym.envs.sb3 import AoISchedulingVecEnv
+    from aoi_gym.evaluation.comparison import evaluate
+    from aoi_gym.policies import make_policy
+
+__version__ = "0.1.0"
+__all__ = [
+    "PRESETS",
+    "AoIGymWarning",
+    "AoISchedulingVecEnv",
+    "FixedPenalty",
+    "GilbertElliott",
+    "InputError",
+    "NotApplicableError",
+    "ObservationReader",
+    "OnOff",
+    "Periodic",
+    "Scenario",
+    "ScoreActions",
+    "Trace",
+    "User",
+    "compute_bounds",
+    "evaluate",
+    "load_scenario",
+    "load_trace",
+    "make_policy",
+    "train",
+]
+
+# Imported on first use, so that `import aoi_gym` needs neither numba, torch nor cvxpy.
+_LAZY = {
+    "AoISchedulingVecEnv": "envs.sb3",
+    "FixedPenalty": "dynamics.reward",
+    "ObservationReader": "envs.adapters",
+    "ScoreActions": "envs.adapters",
+    "compute_bounds": "bounds",
+    "evaluate": "evaluation.comparison",
+    "make_policy": "policies",
+    "train": "agents.training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'aoi_gym' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"aoi_gym.{_LAZY[name]}"), name)
+
+
+# In a checkout, agents/ and baselines/ lie beside this package; a wheel has them inside it.
+if not (Path(__file__).parent / "agents").is_dir():
+    __path__.append(str(Path(__file__).parent.parent))
+
+register_envs()

@@ -1,0 +1,1 @@
+"""The compiled slot dynamics, observation and reward, over a batch of networks."""

@@ -1,0 +1,141 @@
+"""The rules of one slot, for one network: `transmit`, then `advance`.
+
+Between the two calls the state holds what the slot's cost counts: ages and backlogs as the
+scheduler saw them, and who got a packet. No random draw depends on an action.
+"""
+
+from aoi_gym.dynamics.jit import inlined
+from aoi_gym.dynamics.state import (
+    AOI,
+    BERNOULLI,
+    CYCLIC,
+    LATENCY,
+    MARKOV,
+    THROUGHPUT,
+    Network,
+    Record,
+    Records,
+)
+from aoi_gym.dynamics.streams import draw_pair
+
+
+@inlined
+def start(network: Network, users: Records, clock: Record) -> None:
+    """Empty the network and open slot 1."""
+    for index in range(len(users)):
+        spec, user = network.specs[index], users[index]
+        user.age = user.packet_age = user.arrived = user.delivered = 0
+        user.success_now, user.next_arrival = spec.success, spec.arrival
+        user.backlog = spec.kind == THROUGHPUT
+        user.debt = 0.0
+    redraw_processes(network, users, clock)
+    clock.slot = 1
+    for index in range(len(users)):
+        _open_slot(network, network.specs[index], users[index], clock)
+
+
+@inlined
+def redraw_processes(network: Network, users: Records, clock: Record) -> None:
+    """Draw each source and channel from its stationary law, as of the slot before the next."""
+    for index in range(len(users)):
+        spec, user = network.specs[index], users[index]
+        source_luck, channel_luck = draw_pair(clock)
+        user.is_on = source_luck * (spec.on_to_off + spec.off_to_on) < spec.off_to_on
+        user.phase = int(source_luck * spec.period)
+        user.is_good = channel_luck * (spec.good_to_bad + spec.bad_to_good) < spec.bad_to_good
+        user.trace_position = int(channel_luck * spec.trace_length)
+        user.true_success = _true_success(network, spec, user)
+
+
+@inlined
+def transmit(users: Records, action: int) -> None:
+    """Send one packet to user `action`; a larger action idles."""
+    for index in range(len(users)):
+        user = users[index]
+        user.delivered = (index == action) & (user.backlog > 0) & user.gets_through
+
+
+@inlined
+def shortfall(spec: Record, user: Record) -> float:
+    """How far this slot falls behind the user's constraint, in packets.
+
+    Its long-run mean is at most 0 exactly when the constraint holds.
+    """
+    behind: float = 0.0
+    if spec.kind == THROUGHPUT:
+        behind = spec.target - user.delivered
+    elif spec.is_constraint:
+        behind = user.backlog * spec.target - user.arrived
+    return behind
+
+
+@inlined
+def advance(network: Network, users: Records, clock: Record) -> None:
+    """Close the slot and open the next, up to the moment when the scheduler observes."""
+    clock.slot += 1
+    for index in range(len(users)):
+        spec, user = network.specs[index], users[index]
+        if spec.is_constraint:
+            user.debt = max(user.debt + shortfall(spec, user), spec.debt_floor)
+        if spec.kind == AOI:
+            user.age -= user.delivered * (user.age - user.packet_age)
+        elif spec.kind == LATENCY:
+            user.backlog -= user.delivered
+        _open_slot(network, spec, user, clock)
+
+
+@inlined
+def _open_slot(network: Network, spec: Record, user: Record, clock: Record) -> None:
+    arrival_luck, channel_luck = draw_pair(clock)
+    arrival, success = spec.arrival, spec.success
+    if spec.source != BERNOULLI:
+        arrival = _move_source(spec, user, clock)
+    if spec.channel != BERNOULLI:
+        success = _move_channel(network, spec, user, clock)
+    user.gets_through = channel_luck < success
+    if spec.kind == THROUGHPUT:
+        return
+    arrived = int(arrival_luck < arrival)
+    user.arrived = arrived
+    if spec.kind == AOI:
+        user.age += 1
+        user.packet_age = (user.packet_age + 1) * (1 - arrived)
+        user.backlog = user.packet_age < user.age
+    else:
+        user.backlog += arrived
+
+
+@inlined
+def _move_source(spec: Record, user: Record, clock: Record) -> float:
+    """Step a source with memory, and return this slot's arrival probability."""
+    if spec.source == CYCLIC:
+        user.phase = user.phase + 1 if user.phase + 1 < spec.period else 0
+        user.next_arrival = user.phase + 1 == spec.period
+        return 1.0 if user.phase == 0 else 0.0
+    luck, _ = draw_pair(clock)
+    user.is_on = luck >= spec.on_to_off if user.is_on else luck < spec.off_to_on
+    user.next_arrival = spec.arrival_on * (1 - spec.on_to_off if user.is_on else spec.off_to_on)
+    return float(spec.arrival_on) if user.is_on else 0.0
+
+
+@inlined
+def _move_channel(network: Network, spec: Record, user: Record, clock: Record) -> float:
+    """Step a channel with memory, and return this slot's success probability."""
+    if spec.channel == MARKOV:
+        luck, _ = draw_pair(clock)
+        user.is_good = luck >= spec.good_to_bad if user.is_good else luck < spec.bad_to_good
+    else:
+        following = user.trace_position + 1
+        user.trace_position = following if following < spec.trace_length else 0
+    forecast = spec.success + spec.correlation * (user.true_success - spec.success)
+    success = _true_success(network, spec, user)
+    user.true_success = success
+    user.success_now = success if spec.sees_current else min(max(forecast, 0.0), 1.0)
+    return success
+
+
+@inlined
+def _true_success(network: Network, spec: Record, user: Record) -> float:
+    if spec.channel == CYCLIC:
+        return float(network.traces[spec.trace_start + user.trace_position])
+    return float(spec.success_good if user.is_good else spec.success_bad)

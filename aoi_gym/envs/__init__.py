@@ -1,0 +1,1 @@
+"""The environments: thin adapters over `aoi_gym.dynamics.batch`."""

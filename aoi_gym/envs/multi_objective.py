@@ -1,0 +1,37 @@
+"""The vector-reward environment, for MO-Gymnasium."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from aoi_gym.dynamics.observation import Observation
+from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT
+from aoi_gym.envs.single import AoISchedulingEnv
+from aoi_gym.scenario import ScenarioLike
+
+
+class MOAoISchedulingEnv(AoISchedulingEnv):
+    """`AoISchedulingEnv` with one unweighted reward for each user.
+
+    The rewards are -AoI, -backlog/arrival and delivered packets, by the user's kind. Their
+    long-run means are minus the mean AoI, minus the mean latency, and the throughput.
+    """
+
+    def __init__(self, scenario: ScenarioLike = "paper", render_mode: str | None = None) -> None:
+        super().__init__(scenario, render_mode=render_mode)
+        specs = self._batch.network.specs
+        self._kind, self._arrival = specs["kind"], specs["arrival"]
+        is_throughput = self._kind == THROUGHPUT
+        low = np.where(is_throughput, 0, -np.inf).astype(np.float32)
+        self.reward_space = gym.spaces.Box(low, is_throughput.astype(np.float32))
+        self.reward_dim = len(specs)
+
+    def step(self, action: Any) -> tuple[Observation, Any, bool, bool, dict[str, Any]]:
+        observation, _, terminated, truncated, info = super().step(action)
+        rewards = np.select(
+            [self._kind == AOI, self._kind == LATENCY],
+            [-info["aoi"], -info["backlog"] / self._arrival],
+            info["delivered"],
+        )
+        return observation, rewards.astype(np.float32), terminated, truncated, info

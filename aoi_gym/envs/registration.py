@@ -1,0 +1,27 @@
+"""The env ids. Registering them imports none of the envs."""
+
+import gymnasium as gym
+
+from aoi_gym.scenario import PRESETS
+
+EPISODE_SLOTS = 1000
+
+
+def register_envs() -> None:
+    variants = {"": {}} | {
+        "-" + preset.title().replace("-", ""): {"scenario": preset} for preset in PRESETS
+    }
+    for suffix, arguments in variants.items():
+        gym.register(
+            f"AoIScheduling{suffix}-v0",
+            entry_point="aoi_gym.envs.single:AoISchedulingEnv",
+            vector_entry_point="aoi_gym.envs.vector:AoISchedulingVectorEnv",
+            max_episode_steps=EPISODE_SLOTS,
+            kwargs=arguments,
+        )
+    gym.register(
+        "MOAoIScheduling-v0",
+        entry_point="aoi_gym.envs.multi_objective:MOAoISchedulingEnv",
+        max_episode_steps=EPISODE_SLOTS,
+        disable_env_checker=True,  # it insists on a scalar reward
+    )

@@ -1,0 +1,113 @@
+"""The Gymnasium environment."""
+
+import operator
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_gym.dynamics.batch import Batch
+from aoi_gym.dynamics.observation import Observation, observation_bounds, useful_actions
+from aoi_gym.dynamics.reward import Reward
+from aoi_gym.errors import check_choice
+from aoi_gym.scenario import ScenarioLike, load_scenario
+
+if TYPE_CHECKING:
+    from aoi_gym.envs.viewer import Viewer
+
+
+def make_spaces(users: int) -> tuple[gym.spaces.Box, "gym.spaces.Discrete[np.int64]"]:
+    return gym.spaces.Box(*observation_bounds(users)), gym.spaces.Discrete(users + 1)
+
+
+class AoISchedulingEnv(gym.Env[Observation, Any]):
+    """A base station sends one packet a slot to one of n users, over unreliable channels.
+
+    ## Action
+    `Discrete(n + 1)`: a user's position, or n to idle. `action_masks()` marks the useful ones.
+
+    ## Observation
+    A flat float32 `Box` with 16 values for each user. `aoi_gym.ObservationReader` undoes the
+    scaling. T is the user's typical time between deliveries.
+
+    | Column | Name | Value |
+    |---|---|---|
+    | 0-2 | is_aoi, is_latency, is_throughput | 0 or 1 |
+    | 3, 4 | arrival, success | long-run means |
+    | 5 | weight | share of the largest weight; 0 for a constraint |
+    | 6 | target | min_throughput, or 1/max_latency |
+    | 7 | success_now | this slot's success probability, as the scheduler knows it |
+    | 8 | next_arrival | the chance of an arrival in the next slot |
+    | 9-11 | age, packet_age, age_gap | sqrt(slots/T): AoI, newest packet's age, the difference |
+    | 12 | backlog | sqrt(packets waiting) |
+    | 13 | debt | x/sqrt(1 + abs(x)), with x = 5 × gain × debt |
+    | 14, 15 | arrived, delivered | 0 or 1: in this slot, and in the one before |
+
+    ## Reward
+    Minus the slot's weighted AoI and latency, minus price × shortfall for each constraint.
+    `info` holds the three terms and the raw quantities of the slot just played.
+
+    ## Episode end
+    Never terminated. `gym.make` truncates after `max_episode_steps`, 1,000 by default.
+
+    ## Arguments
+    - `scenario`: a preset's name, a file's path or a `Scenario`.
+    - `reward`: "debt" (prices follow the debts), "fixed" or a `FixedPenalty` (constant prices),
+      or a function of `info`.
+    - `render_mode`: "ansi", "rgb_array" or "human".
+    """
+
+    metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 8}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: ScenarioLike = "paper",
+        reward: Reward = "debt",
+        render_mode: str | None = None,
+    ) -> None:
+        self.scenario = load_scenario(scenario)
+        self.observation_space, self.action_space = make_spaces(len(self.scenario.users))
+        self.render_mode = render_mode
+        self._batch = Batch(self.scenario, 1, reward)
+        self._has_started = False
+        self._viewer: Viewer | None = None
+        if render_mode is not None:
+            from aoi_gym.envs import viewer
+
+            check_choice("render_mode", render_mode, self.metadata["render_modes"])
+            self._viewer = viewer.Viewer(self.scenario, render_mode, self.metadata["render_fps"])
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._batch.seed([seed])
+        self._has_started = True
+        outcome = self._batch.restart()
+        if self._viewer:
+            self._viewer.clear()
+        return outcome.observations[0], outcome.info_of(0)
+
+    def step(self, action: Any) -> tuple[Observation, Any, bool, bool, dict[str, Any]]:
+        if not self._has_started:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        try:
+            chosen = operator.index(action)
+        except TypeError:
+            raise self._batch.invalid_action(action) from None
+        observation, reward, info = self._batch.step_only(chosen)
+        if self._viewer:
+            self._viewer.record(chosen, info)
+        return observation, reward, False, False, info
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Mark the users that a transmission could reach; idling only when there is none."""
+        return useful_actions(self._batch.state.users[0])
+
+    def render(self) -> Any:
+        return self._viewer.render() if self._viewer else None
+
+    def close(self) -> None:
+        if self._viewer:
+            self._viewer.close()

@@ -1,0 +1,72 @@
+"""Errors and warnings that are about the user's input, and the checks that raise them."""
+
+import difflib
+import numbers
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Bad input. The message names the field and the remedy; commands print it and exit 2."""
+
+    def __init__(self, message: str, field: str | None = None) -> None:
+        super().__init__(message)
+        self.field = field
+
+
+class NotApplicableError(InputError):
+    """A policy or a bound makes an assumption that the scenario breaks."""
+
+
+class AoIGymWarning(UserWarning):
+    """The run goes on, but its result needs a caveat."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Say where an `InputError` of the block arose."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}", error.field) from None
+
+
+def quote(value: object) -> str:
+    """Show a user's value briefly, with control characters escaped."""
+    if isinstance(value, list | tuple | dict):
+        return "a table" if isinstance(value, dict) else "a list"
+    if isinstance(value, int) and abs(value) > 10**30:
+        return "a huge number"
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def unknown(what: str, given: object, choices: Collection[str], field: str = "") -> InputError:
+    """Build the error for a name that is not among `choices`, with the nearest one."""
+    near = difflib.get_close_matches(given[:100], choices, 1) if isinstance(given, str) else []
+    remedy = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(choices)}"
+    return InputError(f"unknown {what} {quote(given)}; {remedy}", field or what)
+
+
+def check_choice(field: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise unknown(field, value, choices)
+
+
+def check_number(field: str, value: object, low: float, high: float) -> float:
+    """Return `value` as a float if it lies in [low, high]."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not low <= value <= high:  # type: ignore[operator]
+        raise InputError(
+            f"{field} must be a number from {low:g} to {high:g}, not {quote(value)}", field
+        )
+    return float(value)  # type: ignore[arg-type]
+
+
+def check_whole(field: str, value: object, low: int, high: int = 10**15) -> int:
+    """Return `value` as an int if it is a whole number in [low, high]."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not low <= value <= high or value % 1:  # type: ignore[operator]
+        limits = f"from {low:,} to {high:,}" if high < 10**15 else f"of at least {low:,}"
+        raise InputError(f"{field} must be a whole number {limits}, not {quote(value)}", field)
+    return int(value)  # type: ignore[call-overload,no-any-return]

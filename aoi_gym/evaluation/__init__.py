@@ -1,0 +1,1 @@
+"""Long runs on common random numbers, and what they say about each policy."""

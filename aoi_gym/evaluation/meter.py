@@ -1,0 +1,98 @@
+"""Running sums and histograms of a simulation, in memory that does not grow with its length."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_gym.dynamics.jit import inlined
+from aoi_gym.dynamics.state import AOI, LATENCY, Record, Records, record_type
+
+TALLY = record_type(
+    level="f8",  # summed AoI or backlog
+    peak_age="f8",  # summed AoI at deliveries
+    arrivals="i8",
+    deliveries="i8",
+    attempts="i8",
+)
+QUEUE = record_type(row="i8", head="i8", overflowed="?")
+
+# Histogram bins are exact below 256, and under 1% wide up to 2**24, the last one.
+_EXACT, _PER_OCTAVE, _LARGEST = 256, 128, 2**24 - 1
+BINS = _EXACT + 16 * _PER_OCTAVE
+
+
+class Meter(NamedTuple):
+    tallies: Records  # (networks, users)
+    histograms: NDArray[np.int64]  # (users, BINS): AoI by slot, or latency by packet
+    queues: Records  # (networks, users)
+    arrival_slots: NDArray[np.int64]  # (networks, latency users, a power of two): ring buffers
+    newest_first: bool
+
+
+def new_meter(specs: Records, networks: int, newest_first: bool) -> Meter:
+    is_latency = specs["kind"] == LATENCY
+    queues = np.zeros((networks, len(specs)), QUEUE)
+    queues["row"] = np.cumsum(is_latency) - 1
+    capacity = 4096 if is_latency.sum() <= 100 else 256
+    return Meter(
+        np.zeros((networks, len(specs)), TALLY),
+        np.zeros((len(specs), BINS), np.int64),
+        queues,
+        np.zeros((networks, is_latency.sum(), capacity), np.int64),
+        newest_first,
+    )
+
+
+@inlined
+def record(
+    meter: Meter, row: int, specs: Records, users: Records, action: int, slot: int
+) -> None:
+    """Count one slot of one network, between `transmit` and `advance`."""
+    for index in range(len(users)):
+        user, tally, kind = users[index], meter.tallies[row, index], specs[index].kind
+        if kind == AOI:
+            tally.level += user.age
+            meter.histograms[index, _bin_of(user.age)] += 1
+        elif kind == LATENCY and user.backlog:
+            tally.level += user.backlog
+            tally.arrivals += user.arrived
+            _follow_packets(meter, row, index, user, slot)
+    if action < len(users):
+        user, tally = users[action], meter.tallies[row, action]
+        tally.attempts += 1
+        tally.deliveries += user.delivered
+        tally.peak_age += user.delivered * user.age
+
+
+@inlined
+def _follow_packets(meter: Meter, row: int, index: int, user: Record, slot: int) -> None:
+    queue = meter.queues[row, index]
+    ring, wrap = meter.arrival_slots[row, queue.row], meter.arrival_slots.shape[2] - 1
+    newest = (queue.head + user.backlog - 1) & wrap
+    queue.overflowed |= user.backlog > wrap + 1
+    if user.arrived:
+        ring[newest] = slot
+    if user.delivered:
+        leaving = newest if meter.newest_first else queue.head
+        meter.histograms[index, _bin_of(slot - ring[leaving] + 1)] += 1
+        if not meter.newest_first:
+            queue.head = (queue.head + 1) & wrap if user.backlog > 1 else 0
+
+
+@inlined
+def _bin_of(value: int) -> int:
+    value, offset = min(value, _LARGEST), 0
+    while value >= _EXACT:
+        value, offset = value >> 1, offset + _PER_OCTAVE
+    return value + offset
+
+
+def percentile(histogram: NDArray[np.int64], share: float) -> float | None:
+    """The least value that at least `share` of the samples do not exceed; a wide bin's middle."""
+    counts = np.cumsum(histogram)
+    if not counts[-1]:
+        return None
+    found = int(np.searchsorted(counts, share * counts[-1]))
+    octave = max(found // _PER_OCTAVE - 1, 0)
+    return float(((found - octave * _PER_OCTAVE) << octave) + ((1 << octave) - 1) / 2)

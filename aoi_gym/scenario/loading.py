@@ -1,0 +1,66 @@
+"""Finding a scenario by preset name or path, and saving one."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from aoi_gym.errors import InputError, located, quote, unknown
+from aoi_gym.scenario import documents, schema, spreadsheet
+from aoi_gym.scenario.model import MAX_NAME_LENGTH, Scenario
+from aoi_gym.scenario.processes import Trace
+from aoi_gym.scenario.text import read_text
+from aoi_gym.scenario.traces import trace_bytes
+from aoi_gym.storage import write_atomically, write_json
+
+ScenarioLike = Scenario | str | os.PathLike[str]
+
+PRESETS = ("paper", "paper-weighted", "mixed", "mixed-weighted", "bursty", "large")
+MAX_FILE_BYTES = 10_000_000
+
+_READERS: dict[str, Callable[[str], Any]] = {
+    ".toml": documents.read_toml,
+    ".json": documents.read_json,
+    ".yaml": documents.read_yaml,
+    ".yml": documents.read_yaml,
+    ".csv": spreadsheet.read_csv,
+    ".tsv": spreadsheet.read_csv,
+    ".txt": spreadsheet.read_csv,
+}
+
+
+def load_scenario(source: ScenarioLike, values: Mapping[str, Any] | None = None) -> Scenario:
+    """Return the scenario that a preset's name, a file's path or a `Scenario` stands for.
+
+    `values` changes some of its numbers: `{"alpha": 0.3}` sets every user that has the key, and
+    `{"NAME.alpha": 0.3}` sets one.
+    """
+    scenario = source if isinstance(source, Scenario) else _read(source)
+    return schema.with_values(scenario, values) if values else scenario
+
+
+def _read(source: object) -> Scenario:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"scenario must be a preset, a path or a Scenario, not {quote(source)}")
+    path = Path(source)
+    if source in PRESETS:
+        path = Path(__file__).parent / "presets" / f"{source}.toml"
+    elif not path.suffix and len(path.parts) <= 1:
+        raise unknown("scenario", str(source), PRESETS)
+    with located(str(path)):
+        name = "".join(filter(str.isprintable, path.stem))[:MAX_NAME_LENGTH]
+        return schema.scenario_from(read_document(path), path.parent, name)
+
+
+def read_document(path: Path) -> Any:
+    reader = _READERS.get(path.suffix.lower())
+    if reader is None:
+        raise InputError(f"unknown file type; use one of {', '.join(_READERS)}")
+    return reader(read_text(path, MAX_FILE_BYTES))
+
+
+def save_scenario(scenario: Scenario, path: Path) -> None:
+    """Write a scenario as JSON with its traces beside it, so that the folder can be moved."""
+    for trace in {user.success for user in scenario.users if isinstance(user.success, Trace)}:
+        write_atomically(path.parent / schema.trace_file(trace), trace_bytes(trace))
+    write_json(path, schema.scenario_to_document(scenario))

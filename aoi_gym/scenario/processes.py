@@ -1,0 +1,137 @@
+"""Channels and arrivals with memory. A plain number stands for the Bernoulli kind of either."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from aoi_gym.errors import InputError, check_choice, check_number, check_whole
+
+MIN_PROBABILITY = 1e-6
+MAX_TRACE_SLOTS = 50_000_000
+
+Knowledge = Literal["current", "previous"]
+KNOWLEDGE = ("current", "previous")
+
+
+def _check_probabilities(process: object, low: float, *fields: str) -> None:
+    for name in fields:
+        object.__setattr__(process, name, check_number(name, getattr(process, name), low, 1))
+
+
+@dataclass(frozen=True)
+class GilbertElliott:
+    """A channel that moves between a good and a bad state as a Markov chain.
+
+    `knowledge` says whose state the scheduler sees: the current slot's or the previous one's.
+    """
+
+    success_good: float
+    success_bad: float
+    good_to_bad: float
+    bad_to_good: float
+    knowledge: Knowledge = "current"
+
+    def __post_init__(self) -> None:
+        _check_probabilities(self, MIN_PROBABILITY, "success_good", "good_to_bad", "bad_to_good")
+        _check_probabilities(self, 0, "success_bad")
+        check_choice("knowledge", self.knowledge, KNOWLEDGE)
+        if self.success_bad > self.success_good:
+            raise InputError("success_bad exceeds success_good; swap them", "success_bad")
+
+    @property
+    def good_share(self) -> float:
+        return self.bad_to_good / (self.good_to_bad + self.bad_to_good)
+
+    @property
+    def mean(self) -> float:
+        return self.success_bad + self.good_share * (self.success_good - self.success_bad)
+
+    @property
+    def peak(self) -> float:
+        return self.success_good
+
+    @property
+    def variance(self) -> float:
+        return (self.success_good - self.mean) * (self.mean - self.success_bad)
+
+    @property
+    def correlation(self) -> float:
+        """Between the success probabilities of successive slots."""
+        return 1 - self.good_to_bad - self.bad_to_good
+
+
+@dataclass(frozen=True, init=False)
+class Trace:
+    """A channel that replays one success probability a slot, in a loop, from a seeded offset."""
+
+    values: NDArray[np.float32] = field(repr=False, compare=False)
+    knowledge: Knowledge
+    digest: str
+    mean: float
+    peak: float = field(repr=False)
+    variance: float = field(repr=False)
+    correlation: float = field(repr=False)
+
+    def __init__(self, values: ArrayLike, knowledge: Knowledge = "current") -> None:
+        check_choice("knowledge", knowledge, KNOWLEDGE)
+        try:
+            slots = np.array(values, dtype=np.float32)
+        except (TypeError, ValueError):
+            raise InputError("trace must be a list of probabilities, one a slot", "trace") from None
+        if slots.ndim != 1 or not 0 < slots.size <= MAX_TRACE_SLOTS:
+            raise InputError(f"trace must be a list of 1 to {MAX_TRACE_SLOTS:,} slots", "trace")
+        if not (slots.min() >= 0 and slots.max() <= 1):
+            raise InputError("trace must hold only probabilities from 0 to 1", "trace")
+        mean = float(slots.mean(dtype=np.float64))
+        if mean < MIN_PROBABILITY:
+            raise InputError("trace has no usable slot; use another file or part of it", "trace")
+        centred = slots - np.float32(mean)
+        variance = float(np.mean(centred * centred, dtype=np.float64))
+        covariance = float(np.mean(centred * np.roll(centred, 1), dtype=np.float64))
+        slots.flags.writeable = False
+        vars(self).update(
+            values=slots,
+            knowledge=knowledge,
+            digest=hashlib.sha256(slots.data).hexdigest()[:16],
+            mean=mean,
+            peak=float(slots.max()),
+            variance=variance,
+            correlation=covariance / variance if variance else 0.0,
+        )
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """One arrival every `period` slots, at a seeded phase."""
+
+    period: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "period", check_whole("period", self.period, 1, 1_000_000))
+
+    @property
+    def mean(self) -> float:
+        return 1 / self.period
+
+
+@dataclass(frozen=True)
+class OnOff:
+    """A Markov source that is silent when off, and sends with `arrival_on` a slot when on."""
+
+    arrival_on: float
+    on_to_off: float
+    off_to_on: float
+
+    def __post_init__(self) -> None:
+        _check_probabilities(self, MIN_PROBABILITY, "arrival_on", "on_to_off", "off_to_on")
+
+    @property
+    def on_share(self) -> float:
+        return self.off_to_on / (self.on_to_off + self.off_to_on)
+
+    @property
+    def mean(self) -> float:
+        return self.arrival_on * self.on_share

@@ -1,0 +1,91 @@
+"""Text and numbers as people and their programs save them."""
+
+import codecs
+import re
+from pathlib import Path
+
+from aoi_gym.errors import InputError, quote
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+
+
+def check_file(path: Path, max_bytes: int) -> None:
+    try:
+        size = path.stat().st_size if path.is_file() else None
+    except (OSError, ValueError):
+        size = None
+    if size is None:
+        raise InputError("no such file; check the path")
+    if size > max_bytes:
+        raise InputError(f"the file has {size / 1e6:.0f} MB; the limit is {max_bytes / 1e6:.0f} MB")
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """Read UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending."""
+    check_file(path, max_bytes)
+    try:
+        text = _decode(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read the file ({error.strerror})") from None
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise InputError(f"line {line}: the text is damaged; save the file as UTF-8") from None
+    if "\0" in text:
+        raise InputError("this is not a text file; save it as UTF-8 text")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return content.decode(encoding)
+    start = content[:200]
+    if start.count(0) > len(start) / 4:
+        return content.decode("utf-16-le" if start[1::2].count(0) > len(start) / 8 else "utf-16-be")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        return content.decode("cp1252")
+
+
+def normalise(word: str) -> str:
+    """Reduce a key or a keyword to lower case with underscores."""
+    return re.sub(r"[\s_\-\u2013]+", "_", word.replace("\u200b", "").strip().lower())
+
+
+def shows_decimal_comma(text: str) -> bool:
+    """Whether `text` is a number whose comma cannot be a thousands separator."""
+    text = text.strip().removesuffix("%").strip()
+    return "," in text and bool(_NUMBER.fullmatch(text)) and not _MAYBE_THOUSANDS.fullmatch(text)
+
+
+def parse_number(field: str, text: str, *, is_fraction: bool, decimal_comma: bool = False) -> float:
+    """Read `0.9`, `0,9`, `90%` or `9e-1`.
+
+    `1,500` has two readings, unless the field is a fraction or the file shows `decimal_comma`
+    elsewhere. In such a file it is `1.500` that has two.
+    """
+    digits = text.strip().replace("\u2212", "-")
+    is_percent = is_fraction and digits.endswith("%")
+    if is_percent:
+        digits = digits[:-1].strip()
+    if len(digits) > 100 or not _NUMBER.fullmatch(digits):
+        raise InputError(f"{field} must be a number such as 0.5, not {quote(text)}", field)
+    grouped = _MAYBE_THOUSANDS.fullmatch(digits)
+    value = float(digits.replace(",", "."))
+    if grouped and not is_fraction and (grouped[1] == ",") != decimal_comma:
+        raise InputError(
+            f"{field} {quote(text)} could be {value:g} or {value * 1000:g}; "
+            "write it without a thousands separator, or with other than three decimals",
+            field,
+        )
+    # Rounding makes 7% the same float as 0.07.
+    return float(f"{value / 100:.15g}") if is_percent else value

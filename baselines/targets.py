@@ -1,0 +1,68 @@
+"""The constants of the paper's policies: the intervals T*, their thresholds, and the shares θ."""
+
+import functools
+import warnings
+
+import numpy as np
+
+from aoi_gym.errors import NotApplicableError
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.planning import Floats, column, of_kind
+
+_SOLVER_ERROR = 1e-6  # relative
+
+
+@functools.lru_cache(maxsize=8)
+def target_intervals(scenario: Scenario) -> Floats:
+    """Solve the paper's convex problem for T*, one value for each AoI user."""
+    import cvxpy as cp
+
+    users, spare_share = of_kind(scenario, "aoi"), scenario.spare_share
+    if spare_share <= 0:
+        raise NotApplicableError(
+            f"the paper's policies need a load below 1 at mean success, not {scenario.load:.3f}; "
+            "use whittle or max_weight, which wait for a good channel"
+        )
+    if not users:
+        return np.zeros(0)
+    arrival, success = column(users, "mean_arrival"), column(users, "mean_success")
+    weight, variance = column(users, "weight"), (1 - arrival) / arrival**2
+
+    # T* spans orders of magnitude between users; solving for T*/guess keeps the solver accurate.
+    spread = np.sum(np.sqrt(weight / success)) / spare_share
+    guess = np.sqrt(variance + spread**2 / (weight * success))
+    factor = weight * guess / np.mean(weight * guess)
+    ratio = cp.Variable(len(users))
+    inverse = cp.inv_pos(ratio)
+    problem = cp.Problem(
+        cp.Minimize(factor @ ratio + (factor * variance / guess**2) @ inverse),
+        [(1 / (success * guess * spare_share)) @ inverse <= 1, ratio >= 1 / guess],
+    )
+    with warnings.catch_warnings(action="ignore"):  # the residual below decides on accuracy
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        intervals: Floats = np.maximum(ratio.value * guess, 1)
+        if np.sum(1 / (success * intervals)) <= spare_share * (1 + _SOLVER_ERROR):
+            return intervals
+    raise NotApplicableError(
+        f"Clarabel found no accurate T* (status {problem.status}); bring the weights closer together"
+    )
+
+
+def counter_thresholds(scenario: Scenario) -> Floats:
+    """Return ⌈T* - 1/q⌉, without letting solver error lift a whole number to the next."""
+    intervals = target_intervals(scenario)
+    excess = intervals - 1 / column(of_kind(scenario, "aoi"), "mean_arrival")
+    return np.ceil(excess - _SOLVER_ERROR * intervals)
+
+
+def service_shares(scenario: Scenario) -> Floats:
+    """Return θ for each user: the chance of service that gives a mean latency of max_latency."""
+    return np.array(
+        [
+            (user.mean_arrival + (1 - user.mean_arrival) / user.max_latency) / user.mean_success
+            if user.max_latency
+            else 0.0
+            for user in scenario.users
+        ]
+    )
