@@ -17,7 +17,7 @@ from aoi_gym.scenario import ScenarioLike, load_scenario
 Prediction = tuple[NDArray[np.int64], tuple[NDArray[Any], ...] | None]
 
 # What a rule remembers besides its notes on each user. `slot` counts from 1.
-TURN = record_type(slot="i8", stream="u8", cursor="i8")
+TURN = record_type(cursor="i8", slot="i8", stream="u8")
 NO_NOTES = record_type(unused="i1")
 
 

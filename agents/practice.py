@@ -1,0 +1,97 @@
+"""The env as the agents train on it: endless, with debts redrawn around their equilibrium.
+
+Left alone, debts wind up while the policy is still poor, and later stay so close to equilibrium
+that the policy never learns to answer them. Here each constraint has a centre that moves slowly
+by dual ascent, and each env's debts are redrawn around it from time to time.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_gym.agents.settings import Settings
+from aoi_gym.dynamics.batch import REWARD, Outcome
+from aoi_gym.dynamics.observation import MAX_PRESSURE, Observation
+from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT
+from aoi_gym.dynamics.streams import Purpose, stream_keys
+from aoi_gym.envs.sb3 import AoISchedulingVecEnv
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.planning import column, make_plan
+
+_LEAST_CENTRE = 0.05
+_RUNAWAY_BACKLOG = 20  # packets beyond what the latency limit allows
+_RUNAWAY_CYCLES = 10  # of AoI, in typical intervals
+
+
+class PracticeEnv(AoISchedulingVecEnv):
+    def __init__(self, scenario: Scenario, settings: Settings, seed: int) -> None:
+        super().__init__(settings.n_envs, scenario, max_episode_steps=None, full_info=False)
+        self._settings, self.specs = settings, self._batch.network.specs
+        self._batch.state.clocks["stream"] = stream_keys(seed, self.num_envs, Purpose.TRAINING)
+        self.rng = np.random.default_rng(0)  # the trainer seeds it for each stage
+
+        plan, users = make_plan(scenario), scenario.users
+        self._is_latency = self.specs["kind"] == LATENCY
+        self._demand = np.maximum(column(users, "demand"), 1e-9)
+        # A queued packet needs its slots sooner or later. Paying for them on delivery adds a
+        # constant to any stable policy's reward, and stops the discount from rewarding delay.
+        self._work_price = self._is_latency * plan.slot_price / plan.success
+        allowed = column(users, "max_latency") * self.specs["arrival"]
+        self._longest_queue = _RUNAWAY_BACKLOG + 3 * allowed
+        self._oldest_age = np.ceil(_RUNAWAY_CYCLES * plan.interval)
+
+        self._centre = np.ones(len(users))  # of 1 + gain × debt
+        self._shortfall = np.zeros((self.num_envs, len(users)))
+        self._slots = 0  # since the last refresh
+
+    def _play(self) -> Outcome:
+        outcome = super()._play()
+        info, rewards = outcome.info(), outcome.totals[REWARD]
+        rewards += info["delivered"] @ self._work_price
+        rewards /= self._settings.reward_scale
+        self._shortfall += info["constraint_costs"]
+        self._slots += 1
+        return outcome
+
+    def refresh(self) -> Observation:
+        """Between rollouts: move the centres, give some envs new debts, and observe all anew."""
+        episodes = self._slots / self._settings.episode_slots if self._slots else 1.0
+        behind = self._shortfall.mean(axis=0) / (self._demand * max(self._slots, 1))
+        self._centre *= np.exp(self._settings.price_step * episodes * np.clip(behind, -1, 1))
+        self._centre = np.clip(self._centre, _LEAST_CENTRE, MAX_PRESSURE)
+        self._shortfall.fill(0)
+        self._slots = 0
+
+        users = self._batch.state.users
+        chosen = self.rng.random(self.num_envs) < episodes
+        users["debt"][chosen] = self._draw_debts(int(chosen.sum()))
+        self._cut_runaways()
+        return self._batch.restart(np.zeros(self.num_envs, np.bool_)).observations
+
+    def _draw_debts(self, count: int) -> NDArray[np.float64]:
+        own = self.rng.laplace(size=(count, len(self.specs)))
+        # Throughput users trade slots among themselves, so their prices move mostly together.
+        common = self.rng.laplace(size=(count, 1))
+        noise = np.where(self.specs["kind"] == THROUGHPUT, common + own / 3, own)
+        level = self._centre + self._settings.price_spread * np.maximum(self._centre, 0.5) * noise
+        return np.asarray(
+            (1 - np.maximum(level, 0)) * self.specs["debt_floor"] * self.specs["is_constraint"]
+        )
+
+    def _cut_runaways(self) -> None:
+        users = self._batch.state.users
+        users["backlog"][self._is_latency & (users["backlog"] > self._longest_queue)] = 1
+        is_stale = (self.specs["kind"] == AOI) & (users["age"] > self._oldest_age)
+        users["age"][is_stale] = (users["packet_age"] + users["backlog"])[is_stale]
+        highest = (1 - 3 * np.maximum(self._centre, 0.5)) * self.specs["debt_floor"]
+        users["debt"] = np.minimum(users["debt"], highest)
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """The state to checkpoint; writing into these arrays restores it."""
+        users, clocks = self._batch.state
+        return {
+            "users": users.view(np.uint8),
+            "clocks": clocks.view(np.uint8),
+            "centre": self._centre,
+        }

@@ -1,0 +1,129 @@
+"""Hyperparameters, and the defaults that follow from a scenario."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from aoi_gym.errors import InputError, check_choice, check_number, check_whole, unknown
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.planning import make_plan
+from aoi_gym.scenario.text import normalise, parse_number
+
+ALGORITHMS = ("ppo", "dqn")
+NETWORKS = ("shared", "flat")
+
+
+def _between(low: float, high: float) -> Any:
+    return dataclasses.field(metadata={"limits": (low, high)})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What both algorithms share. Where SB3 has a name for a setting, this is it."""
+
+    steps: int = _between(1, 10**12)  # slots of training, over all envs
+    network: str = _between(0, 0)  # one of NETWORKS
+    hidden: int = _between(1, 1024)  # units in each of the two layers
+    n_envs: int = _between(1, 65_536)
+    batch_size: int = _between(2, 2**20)
+    learning_rate: float = _between(1e-8, 1)  # falls linearly to 0
+    gamma: float = _between(0, 1)
+    max_grad_norm: float = _between(1e-6, 1e6)
+    reward_scale: float = _between(1e-9, 1e15)  # rewards are divided by it
+    episode_slots: int = _between(1, 10**9)  # between redraws of an env's debts
+    price_spread: float = _between(0, 10)  # of the redrawn prices, relative to their centre
+    price_step: float = _between(0, 10)  # of that centre, for each episode of full shortfall
+    validations: int = _between(1, 10_000)  # each also writes a checkpoint
+    validation_slots: int = _between(32, 10**12)
+
+    def __post_init__(self) -> None:
+        check_choice("network", self.network, NETWORKS)
+        for field in dataclasses.fields(self):
+            if field.type is not str:
+                check = check_whole if field.type is int else check_number
+                value = check(field.name, getattr(self, field.name), *field.metadata["limits"])
+                object.__setattr__(self, field.name, value)
+
+
+@dataclass(frozen=True)
+class PPOSettings(Settings):
+    n_steps: int = _between(2, 65_536)
+    n_epochs: int = _between(1, 1000)
+    gae_lambda: float = _between(0, 1)
+    clip_range: float = _between(1e-6, 10)
+    ent_coef: float = _between(0, 10)
+    vf_coef: float = _between(0, 1000)
+
+
+@dataclass(frozen=True)
+class DQNSettings(Settings):
+    buffer_size: int = _between(1, 10**8)
+    train_freq: int = _between(1, 10_000)  # vector steps between bursts of updates
+    gradient_steps: int = _between(1, 10_000)  # updates in a burst
+    target_update_interval: int = _between(1, 10**9)
+    exploration_fraction: float = _between(1e-6, 1)
+    exploration_initial_eps: float = _between(0, 1)
+    exploration_final_eps: float = _between(0, 1)
+
+
+def make_settings(
+    scenario: Scenario, algo: str, overrides: Mapping[str, Any] | None = None
+) -> Settings:
+    check_choice("algo", algo, ALGORITHMS)
+    defaults = _defaults(scenario, algo)
+    names = [field.name for field in dataclasses.fields(defaults)]
+    changes = {}
+    for written, value in (overrides or {}).items():
+        name = normalise(str(written))
+        if name not in names:
+            raise unknown(f"{algo} hyperparameter", name, names)
+        if name in changes:
+            raise InputError(f"{name} is given twice; keep one", name)
+        is_number_as_text = isinstance(value, str) and name != "network"
+        changes[name] = parse_number(name, value, is_fraction=False) if is_number_as_text else value
+    return dataclasses.replace(defaults, **changes)
+
+
+def _defaults(scenario: Scenario, algo: str) -> Settings:
+    plan, users = make_plan(scenario), len(scenario.users)
+    shared: dict[str, Any] = {
+        "network": "shared",
+        "hidden": 32,
+        "gamma": 1 - 1 / min(max(50, 5 * plan.interval.max()), 1000),
+        "reward_scale": 2 * plan.slot_price,
+        "episode_slots": 256,
+        "price_spread": 0.15,
+        "price_step": 0.2,
+        "validations": 12,
+        "validation_slots": min(800_000, 16_000_000 // users),
+        "max_grad_norm": 1.0,
+    }
+    if algo == "ppo":
+        return PPOSettings(
+            steps=3_000_000,
+            n_envs=256,
+            batch_size=1024,
+            learning_rate=5e-3,
+            n_steps=32,
+            n_epochs=2,
+            gae_lambda=0.6,
+            clip_range=0.2,
+            ent_coef=0.02,
+            vf_coef=0.5,
+            **shared,
+        )
+    return DQNSettings(
+        steps=3_000_000,
+        n_envs=256,
+        batch_size=512,
+        learning_rate=3e-3,
+        buffer_size=200_000,
+        train_freq=8,
+        gradient_steps=8,
+        target_update_interval=256 * 16,
+        exploration_fraction=0.3,
+        exploration_initial_eps=0.5,
+        exploration_final_eps=0.1 * plan.spare_share,
+        **shared,
+    )
