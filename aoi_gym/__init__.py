@@ -20,7 +20,7 @@ from aoi_gym.scenario.traces import load_trace
 
 if TYPE_CHECKING:
     from aoi_gym.agents.training import train
-    from aoi_gym.bounds import compute_bounds
+    from aoi_gym.bounds.summary import compute_bounds
     from aoi_gym.dynamics.reward import FixedPenalty
     from aoi_gym.envs.adapters import ObservationReader, ScoreActions
     from aoi_gym.envs.sb3 import AoISchedulingVecEnv
@@ -57,7 +57,7 @@ _LAZY = {
     "FixedPenalty": "dynamics.reward",
     "ObservationReader": "envs.adapters",
     "ScoreActions": "envs.adapters",
-    "compute_bounds": "bounds",
+    "compute_bounds": "bounds.summary",
     "evaluate": "evaluation.comparison",
     "make_policy": "policies",
     "train": "agents.training",

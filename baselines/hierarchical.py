@@ -24,8 +24,8 @@ _NOTES = record_type(
     waited="f8",  # summed backlog
     arrivals="i8",
 )
-# πVW's weights ring for hundreds of updates, since they follow the mean latency since slot 1.
-_SETTLING_UPDATES = 300
+# πVW's weights follow the mean latency since slot 1, so they swing and never come to rest.
+_UPDATES_PER_SWING = 200
 
 
 class _Parameters(NamedTuple):
@@ -138,7 +138,7 @@ class PiVW(PiH):
         )
         is_limited = column(self.scenario.users, "max_latency") > 0
         self.first_notes["weight"][is_limited] = 1
-        self.settling_slots = _SETTLING_UPDATES * int(f) if is_limited.any() else 0
+        self.slowest_cycle = _UPDATES_PER_SWING * int(f) if is_limited.any() else 0
 
 
 class PiRD(PiH):

@@ -1,4 +1,8 @@
-"""Whittle and Max-Weight: every user bids for the slot, and debts move the constraints' bids."""
+"""Whittle and Max-Weight: every user bids for the slot, and debts move the constraints' bids.
+
+A throughput user bids the price of a slot, which rises with the slots owed to all of them. A
+latency user bids that price plus its urgency. The two policies differ in the AoI users' bids.
+"""
 
 from typing import NamedTuple
 
@@ -10,9 +14,13 @@ from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.rules import RulePolicy, rule
 from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT, Record, Records, record_type
 from aoi_gym.scenario import ScenarioLike
-from aoi_gym.scenario.planning import Plan, column, make_plan
+from aoi_gym.scenario.planning import Floats, Plan, column, make_plan
 
-K = dict(eta=0.02, first=3.0, more=3.0, lgain=0.01, own=1.0, lprice=1.0, mw=0.5)
+# Wandering prices cost in proportion to their gain, so the gains are low, after a brisk start.
+_PRICE_GAIN, _LATENCY_GAIN = 0.005, 0.004
+_EARLY_BOOST, _EARLY_SLOTS = 12.0, 8000
+# A packet that is passed over waits about this many slots; each one behind it adds a share.
+_TYPICAL_WAIT, _SHARE_BEHIND = 2.6, 0.5
 
 _BIDDER = record_type(
     per_success="f8",  # 1 / the success probability that the bid assumes
@@ -23,7 +31,6 @@ _BIDDER = record_type(
     slope="f8",  # of an AoI user's bid, for each slot of gap past its table
     urgency="f8",  # of a latency user's first waiting packet
 )
-_NOTES = record_type(debt="f8")
 
 
 class _Parameters(NamedTuple):
@@ -32,22 +39,19 @@ class _Parameters(NamedTuple):
     slot_price: float
     price_gain: float  # for each slot of throughput debt
     per_throughput_user: float  # 1 / their number
-    more: float
-    lgain: float
-    own: float
-    lprice: float
 
 
 @rule(_Parameters)
 def _highest_bid(
     parameters: _Parameters, specs: Records, users: Records, notes: Records, turn: Record
 ) -> int:
+    boost = 1 + _EARLY_BOOST * (_EARLY_SLOTS / (_EARLY_SLOTS + turn.slot)) ** 2
     owed = 0.0
     for position in range(len(users)):
         if specs[position].kind == THROUGHPUT:
-            note, bidder = notes[position], parameters.bidders[position]
-            note.debt += (specs[position].target - users[position].delivered) * bidder.per_success
-            owed += note.debt
+            behind = specs[position].target - users[position].delivered
+            notes[position].debt += boost * behind * parameters.bidders[position].per_success
+            owed += notes[position].debt
     price = parameters.slot_price + parameters.price_gain * owed
     mean_owed = owed * parameters.per_throughput_user
 
@@ -59,12 +63,13 @@ def _highest_bid(
             bid = _aoi_bid(parameters.tables, bidder, user)
         elif spec.kind == LATENCY:
             if spec.is_constraint:
-                note.debt = max(note.debt + user.backlog * spec.target - user.arrived, -1/parameters.lgain)
-            level = 1 + parameters.lgain * note.debt
-            bid = max(price, 0.0)*parameters.lprice + bidder.urgency * level * level * (1 + parameters.more * (user.backlog - 1))
+                behind = user.backlog * spec.target - user.arrived
+                note.debt = max(note.debt + boost * behind, -1 / _LATENCY_GAIN)
+            urgency = bidder.urgency * (1 + _LATENCY_GAIN * note.debt) ** 2
+            bid = max(price, 0.0) + urgency * (1 + _SHARE_BEHIND * (user.backlog - 1))
         else:
-            bid = price + parameters.own * parameters.price_gain * (note.debt - mean_owed)
-            if bid < 0:
+            bid = price + parameters.price_gain * (note.debt - mean_owed)
+            if bid < 0:  # slots that nobody else wanted earn no credit
                 note.debt -= bid * parameters.per_throughput_user / parameters.price_gain
                 bid = 0.0
         bid *= user.success_now * bidder.per_success
@@ -81,50 +86,69 @@ def _aoi_bid(tables: NDArray[np.float32], bidder: Record, user: Record) -> float
     return float(tabled + bidder.slope * (gap - (place << bidder.shift)))
 
 
+class _AoIBids(NamedTuple):
+    slot_price: float
+    tables: list[GainTable]  # one for each AoI user
+    slopes: Floats  # one for each user
+
+
 class _Auction(RulePolicy):
-    def _open(self, plan: Plan, price: float, tables: list[GainTable], slopes, sens) -> None:
-        specs = self.network.specs
+    def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
+        super().__init__(scenario, seed=seed)
+        specs, plan = self.network.specs, make_plan(self.scenario)
+        is_aoi, bids = specs["kind"] == AOI, self._aoi_bids(plan)
         bidders = np.zeros(len(specs), _BIDDER)
-        bidders["per_success"] = 1 / plan.success
-        bidders["urgency"] = K["first"] * plan.latency_price * plan.success / specs["arrival"]
-        bidders["slope"] = slopes
+        bidders["per_success"], bidders["slope"] = 1 / plan.success, bids.slopes
+        bidders["urgency"] = _TYPICAL_WAIT * plan.latency_price * plan.success / specs["arrival"]
+
         starts: dict[int, int] = {}
         stored, size = [np.zeros(0, np.float32)], 0
-        for position, table in zip(np.flatnonzero(specs["kind"] == AOI), tables, strict=True):
+        for position, table in zip(np.flatnonzero(is_aoi), bids.tables, strict=True):
             if id(table) not in starts:
                 starts[id(table)], size = size, size + table.values.size
                 stored.append(table.values.ravel())
             bidder = bidders[position]
             bidder.table_start, bidder.shift = starts[id(table)], table.shift
             bidder.last_row, bidder.columns = len(table.values) - 1, table.values.shape[1]
-        n = max(np.sum(specs["kind"] == THROUGHPUT), 1)
-        self.parameters = _Parameters(bidders, np.concatenate(stored), price, K["eta"] * plan.spare_share * sens, 1 / n, K["more"]/K["first"], K["lgain"], K["own"], K["lprice"])
-        self.first_notes = np.zeros(len(specs), _NOTES)
+
+        # The price moves in proportion to the cost, of which this is about twice.
+        scale = float(specs["unit_cost"][is_aoi] @ plan.interval[is_aoi]) or plan.slot_price
+        self.parameters = _Parameters(
+            bidders,
+            np.concatenate(stored),
+            bids.slot_price,
+            _PRICE_GAIN * max(scale / 8, plan.spare_share * scale / max(is_aoi.sum(), 1)),
+            1 / max(np.sum(specs["kind"] == THROUGHPUT), 1),
+        )
+        self.first_notes = np.zeros(len(specs), record_type(debt="f8"))
+
+    def _aoi_bids(self, plan: Plan) -> _AoIBids:
+        raise NotImplementedError
 
 
 class Whittle(_Auction):
+    """An AoI user bids what service now would save in its own MDP, at the dual price of a slot."""
+
     default_name = "whittle"
 
-    def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
-        super().__init__(scenario, seed=seed)
-        plan = make_plan(self.scenario)
+    def _aoi_bids(self, plan: Plan) -> _AoIBids:
         users = tuple(
             AoIUser(user.mean_arrival, float(success), user.weight)
             for user, success in zip(self.scenario.users, plan.success, strict=True)
             if user.kind == "aoi"
         )
         relaxation = relax(users, plan.spare_share)
-        w = column(self.scenario.users, "weight")
-        aoi = self.network.specs["kind"] == AOI
-        self._open(plan, relaxation.slot_price, [relaxation.gains[user] for user in users], w, float(np.mean((w*plan.interval)[aoi])))
+        tables = [relaxation.gains[user] for user in users]
+        return _AoIBids(relaxation.slot_price, tables, column(self.scenario.users, "weight"))
 
 
 class MaxWeight(_Auction):
+    """Drift plus penalty: an AoI user bids √(weight × success) × (AoI - packet age), scaled."""
+
     default_name = "max_weight"
 
-    def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
-        super().__init__(scenario, seed=seed)
-        plan = make_plan(self.scenario)
-        aoi = self.network.specs["kind"] == AOI
-        w = column(self.scenario.users, "weight")
-        self._open(plan, plan.slot_price, [GainTable(np.zeros((1, 1), np.float32), 0)] * aoi.sum(), np.sqrt(w*plan.success*plan.slot_price*K["mw"]), plan.slot_price)
+    def _aoi_bids(self, plan: Plan) -> _AoIBids:
+        # With this scale a bid reaches the slot's price at the user's best interval.
+        slopes = np.sqrt(column(self.scenario.users, "weight") * plan.success * plan.slot_price / 2)
+        empty = GainTable(np.zeros((1, 1), np.float32), 0)
+        return _AoIBids(plan.slot_price, [empty] * sum(self.network.specs["kind"] == AOI), slopes)

@@ -83,7 +83,7 @@ class RulePolicy:
 
     default_name: ClassVar[str]
     parameters: tuple[Any, ...]
-    settling_slots = 0  # that the policy needs to adapt, before the common warm-up
+    slowest_cycle = 0  # in slots, of a policy whose behaviour swings
 
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
         self.name = self.default_name

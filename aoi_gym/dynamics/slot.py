@@ -28,23 +28,16 @@ def start(network: Network, users: Records, clock: Record) -> None:
         user.success_now, user.next_arrival = spec.success, spec.arrival
         user.backlog = spec.kind == THROUGHPUT
         user.debt = 0.0
-    redraw_processes(network, users, clock)
-    clock.slot = 1
-    for index in range(len(users)):
-        _open_slot(network, network.specs[index], users[index], clock)
-
-
-@inlined
-def redraw_processes(network: Network, users: Records, clock: Record) -> None:
-    """Draw each source and channel from its stationary law, as of the slot before the next."""
-    for index in range(len(users)):
-        spec, user = network.specs[index], users[index]
+        # Sources and channels start from their stationary laws, as of slot 0.
         source_luck, channel_luck = draw_pair(clock)
         user.is_on = source_luck * (spec.on_to_off + spec.off_to_on) < spec.off_to_on
         user.phase = int(source_luck * spec.period)
         user.is_good = channel_luck * (spec.good_to_bad + spec.bad_to_good) < spec.bad_to_good
         user.trace_position = int(channel_luck * spec.trace_length)
         user.true_success = _true_success(network, spec, user)
+    clock.slot = 1
+    for index in range(len(users)):
+        _open_slot(network, network.specs[index], users[index], clock)
 
 
 @inlined

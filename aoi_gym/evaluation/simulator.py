@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -15,14 +16,14 @@ from aoi_gym.dynamics.observation import WIDTH, Observation, Observer, build_obs
 from aoi_gym.dynamics.rules import Memory, Policy, RulePolicy, choose
 from aoi_gym.dynamics.state import Network, Records, State, build_network, new_state
 from aoi_gym.dynamics.streams import Purpose, stream_keys
-from aoi_gym.errors import InputError, check_whole
+from aoi_gym.errors import AoIGymWarning, InputError, check_whole
 from aoi_gym.evaluation.meter import Meter, new_meter, record
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import make_plan
 
 REPLICAS = 16
 _CHUNK = 2_000_000  # user-slots between checks for Ctrl-C
-_MAX_PREPARATION = 100_000_000  # user-slots of settling or default warm-up, for each replica
+_MAX_DEFAULT = 40_000_000  # user-slots that a default may add to a replica
 
 
 @dataclass(frozen=True)
@@ -34,12 +35,14 @@ class Schedule:
     seed: int
     purpose: Purpose = Purpose.EVALUATION
     replicas: int = REPLICAS
+    may_extend: bool = False  # for a policy with `slowest_cycle`
 
 
 def make_schedule(
     scenario: Scenario, slots: int | None = None, warmup: int | None = None, seed: int = 0
 ) -> Schedule:
     """Split the measured `slots` over the replicas, and fill in the defaults."""
+    may_extend = slots is None
     if slots is None:
         slots = max(min(4_000_000, 160_000_000 // len(scenario.users)), 1_600_000)
     if warmup is None:
@@ -48,6 +51,7 @@ def make_schedule(
         -(-check_whole("slots", slots, 2 * REPLICAS) // REPLICAS),
         check_whole("warmup", warmup, 0),
         check_whole("seed", seed, 0),
+        may_extend=may_extend,
     )
 
 
@@ -57,13 +61,13 @@ def default_warmup(scenario: Scenario) -> int:
     throughput_users = sum(user.kind == "throughput" for user in users)
     needs = [20_000, 20 * plan.interval.max(), 300 * throughput_users / plan.spare_share**2]
     needs += [1_500 / user.mean_arrival for user in users if user.max_latency]
-    return int(min(max(needs), 1_000_000, _MAX_PREPARATION / len(users)))
+    return int(min(max(needs), 1_000_000, 2 * _MAX_DEFAULT / len(users)))
 
 
 @dataclass(frozen=True)
 class Measurement:
-    schedule: Schedule
-    slots_before: int  # settling and warm-up
+    warmup: int
+    slots: NDArray[np.int64]  # (replicas,): measured
     tallies: Records  # (replicas, users)
     first_half: NDArray[np.float64]  # (replicas, users): summed level of the first slots // 2
     histograms: NDArray[np.int64]  # (users, bins)
@@ -79,41 +83,58 @@ def simulate(
     if threads is None:
         threads = available_cores()
     groups = min(check_whole("threads", threads, 1), schedule.replicas) if _compiles(policy) else 1
-    settling = getattr(policy, "settling_slots", 0) if schedule.warmup else 0
-    settling = min(settling, _MAX_PREPARATION // len(scenario.users) // 4)
-    keys = stream_keys(schedule.seed, 3 * schedule.replicas, schedule.purpose).reshape(-1, 3)
-    cancelled = threading.Event()
+    keys = stream_keys(schedule.seed, 2 * schedule.replicas, schedule.purpose).reshape(-1, 2)
+    lengths, cancelled = _lengths(policy, schedule), threading.Event()
+    # Such a policy later makes up for its first slots, so leaving them out would bias its means.
+    warmup = 0 if 0 < getattr(policy, "slowest_cycle", 0) <= lengths.min() else schedule.warmup
 
-    def run_group(group_keys: NDArray[np.uint64]) -> tuple[Meter, NDArray[np.float64]]:
-        settling_luck, common_luck, policy_luck = group_keys.T
-        run = Run(scenario, policy, settling_luck, policy_luck, cancelled)
-        run.play(settling)
-        run.change_luck(common_luck)
-        run.play(schedule.warmup)
+    def run_group(rows: NDArray[np.int64]) -> tuple[Meter, NDArray[np.float64]]:
+        run = Run(scenario, policy, keys[rows], cancelled)
+        run.play(warmup)
         run.meter.tallies.fill(0)
         run.meter.histograms.fill(0)
-        run.play(schedule.slots // 2)
+        run.play(lengths[rows] // 2)
         first_half = run.meter.tallies["level"].copy()
-        run.play(schedule.slots - schedule.slots // 2)
+        run.play(lengths[rows] - lengths[rows] // 2)
         return run.meter, first_half
 
+    all_rows = np.arange(schedule.replicas)
     if groups == 1:
-        parts = [run_group(keys)]
+        parts = [run_group(all_rows)]
     else:
         with ThreadPoolExecutor(groups) as pool:
             try:
-                parts = list(pool.map(run_group, np.array_split(keys, groups)))
+                parts = list(pool.map(run_group, np.array_split(all_rows, groups)))
             finally:
                 cancelled.set()
     meters, first_halves = zip(*parts, strict=True)
     return Measurement(
-        schedule,
-        settling + schedule.warmup,
+        warmup,
+        lengths,
         np.concatenate([meter.tallies for meter in meters]),
         np.concatenate(first_halves),
         sum((meter.histograms for meter in meters[1:]), meters[0].histograms),
         np.concatenate([meter.queues["overflowed"] for meter in meters]).any(axis=0),
     )
+
+
+def _lengths(policy: Policy, schedule: Schedule) -> NDArray[np.int64]:
+    """Give a policy that swings slowly longer replicas, which end at different phases."""
+    lengths = np.full(schedule.replicas, schedule.slots)
+    if not isinstance(policy, RulePolicy) or not _compiles(policy):
+        return lengths
+    cycle = policy.slowest_cycle
+    if schedule.may_extend:
+        allowed = min(cycle, _MAX_DEFAULT // len(policy.scenario.users) // 2)
+        lengths = np.maximum(lengths, np.linspace(allowed, 2 * allowed, len(lengths), dtype=int))
+    if lengths.max() < cycle:
+        warnings.warn(
+            f"{policy.name} swings over about {cycle:,} slots, so its intervals are too narrow "
+            f"below {cycle * schedule.replicas:,} slots in all",
+            AoIGymWarning,
+            stacklevel=3,
+        )
+    return lengths
 
 
 def available_cores() -> int:
@@ -133,11 +154,11 @@ class Run:
         self,
         scenario: Scenario,
         policy: Policy,
-        luck: NDArray[np.uint64],
-        policy_luck: NDArray[np.uint64],
+        keys: NDArray[np.uint64],  # (replicas, 2): the network's luck and the policy's
         cancelled: threading.Event | None = None,
     ) -> None:
         self._policy, self._cancelled = policy, cancelled or threading.Event()
+        luck, policy_luck = keys.T
         self.memory: Any = None
         if isinstance(policy, RulePolicy):
             self._network, self.memory = policy.network, policy.new_memory(policy_luck)
@@ -146,24 +167,19 @@ class Run:
         self.state = new_state(len(luck), len(scenario.users))
         self.meter = new_meter(self._network.specs, len(luck), scenario.queue_order == "newest")
         self.state.clocks["stream"] = luck
-        _draw(self._network, self.state, True)
+        _start_all(self._network, self.state)
 
-    def change_luck(self, luck: NDArray[np.uint64]) -> None:
-        """From the next slot on, arrivals and channels depend on `luck` alone."""
-        self.state.clocks["stream"] = luck
-        _draw(self._network, self.state, False)
-
-    def play(self, slots: int) -> None:
-        policy = self._policy
+    def play(self, slots: int | NDArray[np.int64]) -> None:
+        policy, lengths = self._policy, np.broadcast_to(slots, len(self.state.clocks))
         if not isinstance(policy, RulePolicy) or not _compiles(policy):
-            self._play_through_predict(slots)
+            self._play_through_predict(lengths.max())
             return
         chunk = max(_CHUNK // self.state.users.size, 256)
-        for done in range(0, slots, chunk):
+        for done in range(0, lengths.max(), chunk):
             if self._cancelled.is_set():
                 return
-            length = min(chunk, slots - done)
-            _play_rule(policy.parameters, self._network, self.state, self.memory, self.meter, length)
+            piece = np.minimum(lengths - done, chunk)
+            _play_rule(policy.parameters, self._network, self.state, self.memory, self.meter, piece)
 
     def _play_through_predict(self, slots: int) -> None:
         observer, (replicas, users) = build_observer(self._network), self.state.users.shape
@@ -191,12 +207,9 @@ class Run:
 
 
 @kernel
-def _draw(network: Network, state: State, from_empty: bool) -> None:
+def _start_all(network: Network, state: State) -> None:
     for row in range(len(state.clocks)):
-        if from_empty:
-            slot.start(network, state.users[row], state.clocks[row])
-        else:
-            slot.redraw_processes(network, state.users[row], state.clocks[row])
+        slot.start(network, state.users[row], state.clocks[row])
 
 
 @inlined
@@ -209,11 +222,11 @@ def _play_slot(network: Network, state: State, meter: Meter, row: int, action: i
 
 @kernel
 def _play_rule(
-    parameters: Any, network: Network, state: State, memory: Memory, meter: Meter, slots: int
+    parameters: Any, network: Network, state: State, memory: Memory, meter: Meter, slots: NDArray[np.int64]
 ) -> None:
     for row in range(len(state.clocks)):
         users, notes, turn = state.users[row], memory.notes[row], memory.turns[row]
-        for _ in range(slots):
+        for _ in range(slots[row]):
             turn.slot += 1
             action = choose(parameters, network.specs, users, notes, turn)
             _play_slot(network, state, meter, row, action)

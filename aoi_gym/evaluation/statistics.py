@@ -48,6 +48,7 @@ class Result:
     cost_ci95: float | None
     constraints_met: bool | None
     stable: bool
+    slots: int
     users: tuple[UserResult, ...]
     replica_costs: tuple[float, ...] = field(repr=False)
     gap: float | None = None  # cost / reference - 1
@@ -82,7 +83,7 @@ def all_met(verdicts: Iterable[bool | None]) -> bool | None:
 
 def summarise(name: str, scenario: Scenario, measurement: Measurement) -> Result:
     typical = make_plan(scenario).interval
-    users, costs = [], np.zeros(measurement.schedule.replicas)
+    users, costs = [], np.zeros(len(measurement.slots))
     for index, user in enumerate(scenario.users):
         means = _replica_means(user, measurement, index)
         stable = not _grows(measurement, index, typical[index])
@@ -96,6 +97,7 @@ def summarise(name: str, scenario: Scenario, measurement: Measurement) -> Result
         half_width(costs) if stable else None,
         all_met(verdicts) if stable else False,
         stable,
+        int(measurement.slots.sum()),
         tuple(users),
         tuple(costs.tolist()),
     )
@@ -105,9 +107,9 @@ def _replica_means(user: User, measurement: Measurement, index: int) -> Floats:
     tallies = measurement.tallies[:, index]
     level: Floats = tallies["level"]
     if user.kind != "latency":
-        return level / measurement.schedule.slots
+        return level / measurement.slots
     # Latency is a ratio of pooled sums; these are its linearised shares, for the interval.
-    arrivals = tallies["arrivals"]
+    level, arrivals = level / measurement.slots, tallies["arrivals"] / measurement.slots
     per_replica = arrivals.mean() or 1.0
     pooled = level.mean() / per_replica
     return np.asarray(pooled + (level - pooled * arrivals) / per_replica)
@@ -115,12 +117,12 @@ def _replica_means(user: User, measurement: Measurement, index: int) -> Floats:
 
 def _grows(measurement: Measurement, index: int, typical: float) -> bool:
     """Whether a user's AoI or backlog is large and still rising, in all replicas or in any one."""
-    slots = measurement.schedule.slots
+    slots = measurement.slots
     first = measurement.first_half[:, index]
     early = first / (slots // 2)
     late = (measurement.tallies["level"][:, index] - first) / (slots - slots // 2)
     # Steady growth since slot 1 would lift the second half over the first by this much.
-    steady_rise = early * (slots / 2) / (measurement.slots_before + slots / 4)
+    steady_rise = early * (slots / 2) / (measurement.warmup + slots / 4)
     rise = late - early
     everywhere = late.mean() > 10 * typical and rise.mean() > max(
         1.5 * half_width(rise), 0.25 * steady_rise.mean()
@@ -132,7 +134,7 @@ def _grows(measurement: Measurement, index: int, typical: float) -> bool:
 def _user_result(
     user: User, measurement: Measurement, index: int, means: Floats, stable: bool
 ) -> UserResult:
-    tallies, slots = measurement.tallies[:, index], measurement.schedule.slots
+    tallies, slots = measurement.tallies[:, index], measurement.slots
     rates = tallies["deliveries"] / slots
     throughput, throughput_width = float(rates.mean()), half_width(rates)
     mean, width = float(means.mean()), half_width(means)
@@ -156,7 +158,7 @@ def _user_result(
         user.kind,
         throughput,
         throughput_width,
-        float(tallies["attempts"].mean() / slots),
+        float(np.mean(tallies["attempts"] / slots)),
         stable,
         user.max_latency or user.min_throughput,
         met,

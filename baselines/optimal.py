@@ -1,0 +1,74 @@
+"""The solution of the exact LP, as a policy."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_gym.bounds.optimum import solve_optimum
+from aoi_gym.bounds.product import PASS
+from aoi_gym.bounds.truncation import shape_of
+from aoi_gym.dynamics.rules import RulePolicy, rule
+from aoi_gym.dynamics.state import AOI, THROUGHPUT, Record, Records, record_type
+from aoi_gym.dynamics.streams import draw_pair
+from aoi_gym.scenario import ScenarioLike
+
+_CHAIN = record_type(position="i8", size="i8", oldest_packet="i8", last="i8")
+
+
+class _Table(NamedTuple):
+    chains: Records
+    actions: NDArray[np.int8]  # (policies, states)
+    thresholds: NDArray[np.float32]  # (policies, states): cumulative chances of the policies
+
+
+@rule(_Table)
+def _look_up(table: _Table, specs: Records, users: Records, notes: Records, turn: Record) -> int:
+    state, overflowing, furthest = 0, len(users), 1.0
+    for index in range(len(table.chains)):
+        chain = table.chains[index]
+        user = users[chain.position]
+        count = user.age - user.packet_age if specs[chain.position].kind == AOI else user.backlog
+        row = min(user.packet_age, chain.oldest_packet)
+        state = state * chain.size + row * (chain.last + 1) + min(count, chain.last)
+        if count > furthest * chain.last:
+            overflowing, furthest = chain.position, count / chain.last
+
+    owed, owed_slots = len(users), -np.inf
+    for position in range(len(users)):
+        if specs[position].kind == THROUGHPUT:
+            behind = specs[position].target - users[position].delivered
+            notes[position].debt += behind / specs[position].success
+            if notes[position].debt > owed_slots:
+                owed, owed_slots = position, notes[position].debt
+
+    luck, _ = draw_pair(turn)
+    policy = 0
+    while policy + 1 < len(table.actions) and luck >= table.thresholds[policy, state]:
+        policy += 1
+    choice = table.actions[policy, state]
+    # Past a cut the table's edge applies; far past it, that user is served so that it returns.
+    if overflowing < len(users) and (choice == PASS or furthest > 1.5):
+        return overflowing
+    return owed if choice == PASS else int(table.chains[choice].position)
+
+
+class Optimal(RulePolicy):
+    """Follows the LP's randomised policy; slots that it passes go to the largest throughput debt."""
+
+    default_name = "optimal"
+
+    def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
+        super().__init__(scenario, seed=seed)
+        optimum, specs = solve_optimum(self.scenario), self.network.specs
+        positions = np.flatnonzero(specs["kind"] != THROUGHPUT)
+        chains = [
+            (position, math.prod(shape_of(cut)), cut[0] if len(cut) == 2 else 0, cut[-1])
+            for position, cut in zip(positions, optimum.cuts, strict=True)
+        ]
+        # In a state that the LP never visits, its most used policy is still greedy.
+        cumulative = np.cumsum(optimum.occupancy, axis=0) + 1e-200
+        thresholds = (cumulative / cumulative[-1]).astype(np.float32)
+        self.parameters = _Table(np.array(chains, _CHAIN), optimum.actions, thresholds)
+        self.first_notes = np.zeros(len(specs), record_type(debt="f8"))
