@@ -88,10 +88,17 @@ class PracticeEnv(AoISchedulingVecEnv):
         users["debt"] = np.minimum(users["debt"], highest)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """The state to checkpoint; writing into these arrays restores it."""
+        """The state to checkpoint, between rollouts."""
         users, clocks = self._batch.state
         return {
             "users": users.view(np.uint8),
             "clocks": clocks.view(np.uint8),
             "centre": self._centre,
+            "shortfall": self._shortfall,
+            "slots": np.array([self._slots]),
         }
+
+    def restore(self, saved: dict[str, NDArray[Any]]) -> None:
+        for name, array in self.arrays().items():
+            array[:] = saved[name]
+        self._slots = int(saved["slots"][0])

@@ -1,6 +1,7 @@
 """Hyperparameters, and the defaults that follow from a scenario."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -68,10 +69,14 @@ class DQNSettings(Settings):
 
 
 def make_settings(
-    scenario: Scenario, algo: str, overrides: Mapping[str, Any] | None = None
+    scenario: Scenario,
+    algo: str,
+    overrides: Mapping[str, Any] | None = None,
+    base: Settings | None = None,
 ) -> Settings:
+    """Apply the overrides to `base`, or to the scenario's defaults."""
     check_choice("algo", algo, ALGORITHMS)
-    defaults = _defaults(scenario, algo)
+    defaults = base or _defaults(scenario, algo)
     names = [field.name for field in dataclasses.fields(defaults)]
     changes = {}
     for written, value in (overrides or {}).items():
@@ -82,28 +87,38 @@ def make_settings(
             raise InputError(f"{name} is given twice; keep one", name)
         is_number_as_text = isinstance(value, str) and name != "network"
         changes[name] = parse_number(name, value, is_fraction=False) if is_number_as_text else value
-    return dataclasses.replace(defaults, **changes)
+    settings = dataclasses.replace(defaults, **changes)
+    if base is None and "validations" not in changes:
+        settings = dataclasses.replace(settings, validations=_validations(settings.steps))
+    return settings
+
+
+def _validations(steps: int) -> int:
+    return min(max(min(steps // 100_000, 8), steps // 1_000_000, 1), 10_000)
 
 
 def _defaults(scenario: Scenario, algo: str) -> Settings:
     plan, users = make_plan(scenario), len(scenario.users)
+    # A step's work grows with the users, so large networks get smaller batches.
+    shrink = min(2 ** max(round(math.log2(users / 25)), 0), 64)
+    steps = min(400_000 * max(users, 3), 4_000_000, max(200_000_000 // users, 100_000))
     shared: dict[str, Any] = {
+        "steps": steps,
         "network": "shared",
         "hidden": 32,
+        "n_envs": 256 // shrink,
         "gamma": 1 - 1 / min(max(50, 5 * plan.interval.max()), 1000),
         "reward_scale": 2 * plan.slot_price,
         "episode_slots": 256,
         "price_spread": 0.15,
         "price_step": 0.2,
-        "validations": 12,
+        "validations": _validations(steps),
         "validation_slots": min(800_000, 16_000_000 // users),
         "max_grad_norm": 1.0,
     }
     if algo == "ppo":
         return PPOSettings(
-            steps=3_000_000,
-            n_envs=256,
-            batch_size=1024,
+            batch_size=1024 // shrink,
             learning_rate=5e-3,
             n_steps=32,
             n_epochs=2,
@@ -114,14 +129,12 @@ def _defaults(scenario: Scenario, algo: str) -> Settings:
             **shared,
         )
     return DQNSettings(
-        steps=3_000_000,
-        n_envs=256,
-        batch_size=512,
+        batch_size=512 // shrink,
         learning_rate=3e-3,
-        buffer_size=200_000,
+        buffer_size=min(200_000, 4_000_000 // users),
         train_freq=8,
         gradient_steps=8,
-        target_update_interval=256 * 16,
+        target_update_interval=4096 // shrink,
         exploration_fraction=0.3,
         exploration_initial_eps=0.5,
         exploration_final_eps=0.1 * plan.spare_share,

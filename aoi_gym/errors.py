@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import traceback
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
@@ -29,6 +30,20 @@ def located(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise type(error)(f"{place}: {error}", error.field) from None
+
+
+@contextmanager
+def users_code(what: str) -> Iterator[None]:
+    """Report a failure of the user's own code as bad input, with the line where it arose."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        is_loading = frame.filename.startswith("<") or isinstance(error, SyntaxError)
+        place = "" if is_loading else f" ({frame.filename}, line {frame.lineno})"
+        raise InputError(f"{what} failed: {type(error).__name__}: {error}{place}") from error
 
 
 def quote(value: object) -> str:

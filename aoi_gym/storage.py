@@ -87,7 +87,10 @@ def unused_path(path: Path) -> Path:
     return next(option for option in itertools.chain([path], numbered) if not option.exists())
 
 
-def refuse_existing(path: Path, overwrite: bool) -> None:
-    """Stop before any work is done if `path` already holds something."""
-    if not overwrite and path.exists() and (not path.is_dir() or any(path.iterdir())):
-        raise InputError(f"{path} already exists; choose another --out, or pass --overwrite")
+def refuse_existing(folder: Path, overwrite: bool, flags: str = "--overwrite") -> None:
+    """Stop before any work is done if `folder` already holds something, or cannot be made."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{nearest} is not a writable folder; choose another --out", "out")
+    if not overwrite and nearest == folder and any(folder.iterdir()):
+        raise InputError(f"{folder} already exists; choose another --out, or pass {flags}", "out")

@@ -17,6 +17,7 @@ ScenarioLike = Scenario | str | os.PathLike[str]
 
 PRESETS = ("paper", "paper-weighted", "mixed", "mixed-weighted", "bursty", "large")
 MAX_FILE_BYTES = 10_000_000
+SCENARIO_FILE = "scenario.json"  # in a run folder
 
 _READERS: dict[str, Callable[[str], Any]] = {
     ".toml": documents.read_toml,
@@ -30,7 +31,7 @@ _READERS: dict[str, Callable[[str], Any]] = {
 
 
 def load_scenario(source: ScenarioLike, values: Mapping[str, Any] | None = None) -> Scenario:
-    """Return the scenario that a preset's name, a file's path or a `Scenario` stands for.
+    """Return the scenario that a preset's name, a file, a run folder or a `Scenario` stands for.
 
     `values` changes some of its numbers: `{"alpha": 0.3}` sets every user that has the key, and
     `{"NAME.alpha": 0.3}` sets one.
@@ -45,6 +46,8 @@ def _read(source: object) -> Scenario:
     path = Path(source)
     if source in PRESETS:
         path = Path(__file__).parent / "presets" / f"{source}.toml"
+    elif os.path.isfile(path / SCENARIO_FILE):  # noqa: PTH113 (Path.is_file raises on long names)
+        path /= SCENARIO_FILE
     elif not path.suffix and len(path.parts) <= 1:
         raise unknown("scenario", str(source), PRESETS)
     with located(str(path)):

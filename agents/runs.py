@@ -1,0 +1,125 @@
+"""Run folders: what defines a run, and the files that hold it. Nothing here needs torch."""
+
+import dataclasses
+import importlib.metadata
+import platform
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import aoi_gym
+from aoi_gym.agents.settings import Settings, make_settings
+from aoi_gym.errors import InputError, check_whole, located
+from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
+from aoi_gym.scenario.loading import SCENARIO_FILE, save_scenario
+from aoi_gym.scenario.schema import user_to_fields
+from aoi_gym.storage import read_json, write_json
+
+RUN_FILE = "run.json"
+POLICY_FILE = "policy.safetensors"
+CHECKPOINT_FILE = "checkpoint.safetensors"
+CURVE_FILE = "curve.csv"
+LOG_FOLDER = "tensorboard"
+
+_LIBRARIES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    scenario: Scenario
+    algo: str
+    seed: int
+    settings: Settings
+
+    def identity(self) -> dict[str, Any]:
+        """What the run's weights record, so that they can be matched with their folder."""
+        return {
+            "algo": self.algo,
+            "seed": self.seed,
+            "settings": dataclasses.asdict(self.settings),
+            "scenario": self.scenario.name,
+            "users": describe_users(self.scenario),
+        }
+
+    def save(self) -> None:
+        save_scenario(self.scenario, self.folder / SCENARIO_FILE)
+        versions = {"aoi-gym": aoi_gym.__version__, "python": platform.python_version()}
+        versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
+        document = {key: value for key, value in self.identity().items() if key != "users"}
+        write_json(self.folder / RUN_FILE, {**document, "versions": versions})
+
+    def check_owns(self, path: Path, note: Mapping[str, Any]) -> None:
+        """Refuse weights that another run wrote."""
+        mine, theirs = self.identity(), {**note["settings"], **note}
+        compared = {key: mine[key] for key in ("algo", "seed", "users")} | mine["settings"]
+        for key, value in compared.items():
+            if key != "steps" and theirs.get(key) != value:
+                cause = f"its {key} is {theirs.get(key)}, not {value}"
+                raise InputError(
+                    f"{path} does not match {RUN_FILE} and {SCENARIO_FILE} beside it "
+                    f"({'it is for another scenario' if key == 'users' else cause}); "
+                    "restore the folder's own files"
+                )
+
+
+def describe_users(scenario: Scenario) -> list[dict[str, Any]]:
+    """The users without their names, which no policy depends on."""
+    tables = map(user_to_fields, scenario.users)
+    return [{key: value for key, value in table.items() if key != "name"} for table in tables]
+
+
+def open_run(folder: Path) -> Run:
+    if not (folder / RUN_FILE).exists():
+        raise InputError(f"{folder} is not a run folder: it has no {RUN_FILE}; check the path")
+    document, scenario = read_json(folder / RUN_FILE), load_scenario(folder / SCENARIO_FILE)
+    with located(f"{folder / RUN_FILE} is damaged"):
+        if not isinstance(document.get("settings"), dict):
+            raise InputError("it has no settings; restore it")
+        algo = document.get("algo", "")
+        settings = make_settings(scenario, algo, document["settings"])
+        return Run(folder, scenario, algo, check_whole("seed", document.get("seed"), 0), settings)
+
+
+def reopen_run(
+    folder: Path,
+    scenario: ScenarioLike | None,
+    algo: str | None,
+    seed: int | None,
+    overrides: Mapping[str, Any],
+) -> Run:
+    """Open a run to resume it. Whatever is given must agree with it, but steps may grow."""
+    run = open_run(folder)
+    asked = make_settings(run.scenario, run.algo, overrides, run.settings)
+    if scenario is not None and load_scenario(scenario) != run.scenario:
+        raise InputError(f"{folder} was started on another scenario; leave --scenario out")
+    wanted = {"algo": algo, "seed": seed, **dataclasses.asdict(asked)}
+    started = {"algo": run.algo, "seed": run.seed, **dataclasses.asdict(run.settings)}
+    for key, value in wanted.items():
+        if value not in (None, started[key]) and not (key == "steps" and value > started[key]):
+            raise InputError(
+                f"{folder} was started with {key} {started[key]}, not {value}; "
+                "leave it out to resume, or start a new run",
+                key,
+            )
+    return dataclasses.replace(run, settings=asked)
+
+
+def find_runs(folder: Path) -> list[Path]:
+    """The folder itself if it is a run, or else the runs that one `train` command put in it."""
+    if (folder / RUN_FILE).exists():
+        return [folder]
+    found = [path.parent for depth in (1, 2) for path in folder.glob("*/" * depth + RUN_FILE)]
+    ours = re.compile(r"(ppo|dqn)(/seed-\d+)?|seed-\d+")
+    found = [path for path in found if ours.fullmatch(path.relative_to(folder).as_posix())]
+    return sorted(found, key=lambda path: (path.parent, len(path.name), path.name))
+
+
+def clear_runs(folder: Path) -> None:
+    """Delete the files that training wrote, and none of the user's own."""
+    for run in find_runs(folder):
+        names = (CHECKPOINT_FILE, POLICY_FILE, CURVE_FILE, RUN_FILE)
+        for path in [*run.glob(f"{LOG_FOLDER}/events.out.*"), *(run / name for name in names)]:
+            path.unlink(missing_ok=True)

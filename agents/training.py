@@ -1,0 +1,101 @@
+"""Training an agent into a run folder."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from aoi_gym.agents import runs
+from aoi_gym.agents.archive import Archive, read_archive
+from aoi_gym.agents.settings import make_settings
+from aoi_gym.agents.validation import best_point
+from aoi_gym.errors import AoIGymWarning, InputError, check_whole
+from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.storage import refuse_existing, safe_name, unused_path
+from aoi_gym.terminal import progress_bar, say
+
+Callback = Callable[[dict[str, Any]], object]
+
+
+def train(
+    scenario: ScenarioLike | None = None,
+    algo: str | None = None,
+    *,
+    steps: int | None = None,
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    hyperparameters: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+    callback: Callback | None = None,
+) -> Path:
+    """Train "ppo" or "dqn" from scratch, and return the run folder for `make_policy`.
+
+    A new run defaults to PPO on `paper` with seed 0, in a new folder under `runs/`. With `resume`,
+    the run in `out` supplies whatever is left out. `callback` gets each row of the learning curve.
+    """
+    overrides = {**(hyperparameters or {}), **({} if steps is None else {"steps": steps})}
+    if resume:
+        if out is None or overwrite:
+            raise InputError("resume needs out, the run's folder, and rules out overwrite")
+        run = runs.reopen_run(Path(out), scenario, algo, seed, overrides)
+    else:
+        scenario, algo = load_scenario("paper" if scenario is None else scenario), algo or "ppo"
+        settings = make_settings(scenario, algo, overrides)
+        folder = Path(out or unused_path(Path("runs") / f"{safe_name(scenario.name)}-{algo}"))
+        run = runs.Run(folder, scenario, algo, check_whole("seed", seed or 0, 0), settings)
+        refuse_existing(folder, overwrite, "--resume or --overwrite")
+        runs.clear_runs(folder)
+        run.save()
+    finish_run(run, progress, callback)
+    return run.folder
+
+
+def finish_run(run: runs.Run, progress: bool = True, callback: Callback | None = None) -> None:
+    """Train a saved run from its last checkpoint, or from the start, to its end."""
+    checkpoint = _last_checkpoint(run)
+    if run != runs.open_run(run.folder):
+        run.save()
+
+    from aoi_gym.agents.stages import Trainer  # torch takes seconds, so bad input is refused first
+
+    trainer, label = Trainer(run, checkpoint), f"{run.algo} seed {run.seed}"
+    if progress and trainer.curve:
+        say(f"{label}: resuming after {trainer.curve[-1]['steps']:,} steps")
+    with progress_bar(label, run.settings.steps, progress) as advance:
+        for point in trainer.stages(advance):
+            if progress:
+                say(f"{label}: {_describe(point)}")
+            if callback:
+                callback(dict(point))
+    kept = best_point(trainer.curve)
+    if progress:
+        say(f"{label}: kept the checkpoint at {kept['steps']:,} steps in {run.folder}")
+    if not kept["constraints_met"]:
+        warnings.warn(
+            f"{label}: no checkpoint met the constraints in validation, so the nearest is kept; "
+            "train for more steps, and see aoi-gym check",
+            AoIGymWarning,
+            stacklevel=3,
+        )
+
+
+def _last_checkpoint(run: runs.Run) -> Archive | None:
+    path = run.folder / runs.CHECKPOINT_FILE
+    remedy = "restore it, or start again with --overwrite"
+    if not path.exists():
+        if (run.folder / runs.POLICY_FILE).exists():
+            raise InputError(f"{path} is missing; {remedy}")
+        return None
+    checkpoint = read_archive(path, remedy)
+    run.check_owns(path, checkpoint.note)
+    return checkpoint
+
+
+def _describe(point: Mapping[str, Any]) -> str:
+    verdict = {True: "met", None: "undecided", False: "broken"}[point["constraints_met"]]
+    if point["cost"] is None:
+        return f"{point['steps']:>10,} steps, unstable"
+    return f"{point['steps']:>10,} steps, validation cost {point['cost']:.4g}, constraints {verdict}"

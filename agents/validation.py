@@ -1,0 +1,55 @@
+"""Judging a checkpoint, on luck that neither training nor evaluation uses."""
+
+from typing import Any
+
+from aoi_gym.agents.inference import TrainedPolicy, Weights
+from aoi_gym.agents.runs import Run
+from aoi_gym.dynamics.streams import Purpose
+from aoi_gym.evaluation.simulator import Schedule, default_warmup, simulate
+from aoi_gym.evaluation.statistics import Result, summarise
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.planning import make_plan
+
+_REPLICAS = 8
+_MAX_WARMUP = 4_000_000  # user-slots
+# A verdict lets a slight shortfall pass. At twice its price, it never wins on cost.
+_SHORTFALL_MARKUP = 2
+
+
+def validate(run: Run, weights: Weights) -> Result:
+    scenario = run.scenario
+    warmup = min(default_warmup(scenario), _MAX_WARMUP // len(scenario.users))
+    slots = run.settings.validation_slots // _REPLICAS
+    schedule = Schedule(slots, warmup, run.seed, Purpose.VALIDATION, _REPLICAS)
+    measurement = simulate(scenario, TrainedPolicy(scenario, weights), schedule, threads=1)
+    return summarise(run.algo, scenario, measurement)
+
+
+def curve_point(scenario: Scenario, steps: int, result: Result) -> dict[str, Any]:
+    plan, charge = make_plan(scenario), 0.0
+    for index, (user, seen) in enumerate(zip(scenario.users, result.users, strict=True)):
+        if user.min_throughput:
+            price = plan.slot_price / plan.success[index]
+            charge += price * max(user.min_throughput - seen.throughput, 0)
+        elif user.max_latency and seen.latency:
+            charge += plan.latency_price[index] * max(seen.latency - user.max_latency, 0)
+    return {
+        "steps": steps,
+        "cost": result.cost,
+        "cost_ci95": result.cost_ci95,
+        "constraints_met": result.constraints_met,
+        "shortfall_charge": float(_SHORTFALL_MARKUP * charge),
+    }
+
+
+def best_point(curve: list[dict[str, Any]]) -> dict[str, Any]:
+    """The cheapest checkpoint that meets the constraints, else the nearest; the later on a tie."""
+
+    def rank(point: dict[str, Any]) -> tuple[int, float, float, int]:
+        if point["cost"] is None:
+            return 3, 0, 0, -point["steps"]
+        standing = {True: 0, None: 1, False: 2}[point["constraints_met"]]
+        charge = point["shortfall_charge"]
+        return standing, charge * (standing == 2), point["cost"] + charge, -point["steps"]
+
+    return min(curve, key=rank)
