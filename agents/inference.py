@@ -1,7 +1,7 @@
 """A trained network as a compiled rule, so that evaluating it needs no torch."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -115,6 +115,7 @@ class TrainedPolicy(RulePolicy):
 
     def __init__(self, scenario: Scenario, weights: Weights) -> None:
         super().__init__(scenario)
+        self.curve: list[dict[str, Any]] = []  # of its training, if that was on this scenario
         is_shared, users = "context.weight" in weights, len(scenario.users)
 
         def layer(name: str, outputs: int | None = None) -> Singles:

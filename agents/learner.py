@@ -19,7 +19,12 @@ class Learner(BaseAlgorithm):
     rollout_steps: int  # collected between updates
 
     def __init__(
-        self, policy: Any, env: PracticeEnv, settings: Settings, names: Sequence[str], **options: Any
+        self,
+        policy: Any,
+        env: PracticeEnv,
+        settings: Settings,
+        names: Sequence[str],
+        **options: Any,
     ) -> None:
         self.practice, self.settings, self.luck = env, settings, Luck(env.specs)
         for name in (*names, "batch_size", "gamma", "max_grad_norm"):

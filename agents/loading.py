@@ -49,7 +49,7 @@ def load_agent(path: Path, scenario: Scenario, name: str, transfer: bool = False
     if not note["kept"]["constraints_met"]:
         _warn(f"no checkpoint of {name} met the constraints in validation")
     policy = TrainedPolicy(scenario, weights)
-    policy.name = name
+    policy.name, policy.curve = name, note["curve"] if users == trained_on else []
     return policy
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,6 +68,9 @@ class DQNSettings(Settings):
     exploration_final_eps: float = _between(0, 1)
 
 
+_TYPES = {"ppo": PPOSettings, "dqn": DQNSettings}
+
+
 def make_settings(
     scenario: Scenario,
     algo: str,
@@ -91,6 +94,27 @@ def make_settings(
     if base is None and "validations" not in changes:
         settings = dataclasses.replace(settings, validations=_validations(settings.steps))
     return settings
+
+
+def overrides_for_each(
+    algos: Sequence[str], overrides: Mapping[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """When both algorithms train, each skips the hyperparameters that only the other has."""
+    for algo in algos:
+        check_choice("algo", algo, ALGORITHMS)
+    own = {algo: {field.name for field in dataclasses.fields(_TYPES[algo])} for algo in algos}
+    known = set().union(*own.values())
+    return {
+        algo: {key: v for key, v in overrides.items() if normalise(key) not in known - names}
+        for algo, names in own.items()
+    }
+
+
+def settings_for_each(
+    scenario: Scenario, algos: Sequence[str], overrides: Mapping[str, Any]
+) -> dict[str, Settings]:
+    shares = overrides_for_each(algos, overrides)
+    return {algo: make_settings(scenario, algo, own) for algo, own in shares.items()}
 
 
 def _validations(steps: int) -> int:

@@ -11,6 +11,7 @@ from aoi_gym.agents.archive import Archive, read_archive
 from aoi_gym.agents.settings import make_settings
 from aoi_gym.agents.validation import best_point
 from aoi_gym.errors import AoIGymWarning, InputError, check_whole
+from aoi_gym.evaluation.statistics import VERDICTS
 from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.storage import refuse_existing, safe_name, unused_path
 from aoi_gym.terminal import progress_bar, say
@@ -95,7 +96,9 @@ def _last_checkpoint(run: runs.Run) -> Archive | None:
 
 
 def _describe(point: Mapping[str, Any]) -> str:
-    verdict = {True: "met", None: "undecided", False: "broken"}[point["constraints_met"]]
+    verdict = VERDICTS[point["constraints_met"]]
     if point["cost"] is None:
         return f"{point['steps']:>10,} steps, unstable"
-    return f"{point['steps']:>10,} steps, validation cost {point['cost']:.4g}, constraints {verdict}"
+    return (
+        f"{point['steps']:>10,} steps, validation cost {point['cost']:.4g}, constraints {verdict}"
+    )

@@ -6,7 +6,7 @@ from aoi_gym.agents.inference import TrainedPolicy, Weights
 from aoi_gym.agents.runs import Run
 from aoi_gym.dynamics.streams import Purpose
 from aoi_gym.evaluation.simulator import Schedule, default_warmup, simulate
-from aoi_gym.evaluation.statistics import Result, summarise
+from aoi_gym.evaluation.statistics import VERDICTS, Result, summarise
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import make_plan
 
@@ -48,7 +48,7 @@ def best_point(curve: list[dict[str, Any]]) -> dict[str, Any]:
     def rank(point: dict[str, Any]) -> tuple[int, float, float, int]:
         if point["cost"] is None:
             return 3, 0, 0, -point["steps"]
-        standing = {True: 0, None: 1, False: 2}[point["constraints_met"]]
+        standing = list(VERDICTS).index(point["constraints_met"])
         charge = point["shortfall_charge"]
         return standing, charge * (standing == 2), point["cost"] + charge, -point["steps"]
 

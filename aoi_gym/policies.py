@@ -73,10 +73,10 @@ def trained_path(name: object) -> Path | None:
     return None
 
 
-def own_scenario(name: object) -> Path | None:
-    """The run folder that holds the scenario of a trained policy."""
-    path = trained_path(name)
-    return next(iter(find_runs(path)), None) if path and path.is_dir() else None
+def own_scenario(*names: object) -> Path | None:
+    """The first run folder among these policies; it holds its own scenario."""
+    folders = (path for path in map(trained_path, names) if path and path.is_dir())
+    return next((run for folder in folders for run in find_runs(folder)), None)
 
 
 def _wants_transfer(options: dict[str, Any]) -> bool:

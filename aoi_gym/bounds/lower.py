@@ -11,7 +11,9 @@ def paper_bound(scenario: Scenario) -> float:
     users = of_kind(scenario, "aoi")
     weight, arrival = column(users, "weight"), column(users, "mean_arrival")
     variance = (1 - arrival) / (2 * arrival**2)
-    intervals, _ = share_slots(weight, column(users, "mean_success"), variance, scenario.spare_share)
+    intervals, _ = share_slots(
+        weight, column(users, "mean_success"), variance, scenario.spare_share
+    )
     return float(weight @ (intervals + variance / intervals + 1)) / 2 + _latency_alone(scenario)
 
 

@@ -78,7 +78,10 @@ class _Master:
         chains = [truncation.build_chain(*pair) for pair in zip(self._users, cuts, strict=True)]
         self._is_queue = [user.kind == "latency" for user in self._users]
         self._mdp = ProductMDP(chains, self._is_queue)
-        self._weights, limits = column(self._users, "cost_weight"), column(self._users, "max_latency")
+        self._weights, limits = (
+            column(self._users, "cost_weight"),
+            column(self._users, "max_latency"),
+        )
         self._limited = np.flatnonzero(limits)
         self._limits = np.append(scenario.spare_share, limits[self._limited])
 
@@ -141,7 +144,9 @@ class _Master:
         self.prices = np.maximum(-solution.ineqlin.marginals, 0) * self._scale
         return solution.fun * self._scale, solution.x[:-count], solution.x[-count:]
 
-    def _assemble(self, columns: list[_Column], shares: Floats) -> tuple[Optimum, list[list[float]]]:
+    def _assemble(
+        self, columns: list[_Column], shares: Floats
+    ) -> tuple[Optimum, list[list[float]]]:
         used = [index for index in np.argsort(-shares) if shares[index] > 1e-9]
         actions = np.array([columns[index].actions for index in used])
         occupancy = np.array([self._mdp.occupancy(row, self._accuracy / 100) for row in actions])

@@ -93,7 +93,9 @@ def _expect(chain: Chain, values: Floats, out: Floats) -> None:
             fresh, silent = chain.if_arrival[state], chain.if_silent[state]
             for inner in range(values.shape[2]):
                 stay = values[outer, silent, inner]
-                out[outer, state, inner] = stay + chain.arrival * (values[outer, fresh, inner] - stay)
+                out[outer, state, inner] = stay + chain.arrival * (
+                    values[outer, fresh, inner] - stay
+                )
 
 
 @kernel

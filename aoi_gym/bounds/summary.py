@@ -30,7 +30,7 @@ def compute_bounds(scenario: ScenarioLike = "paper", *, quick: bool = False) -> 
     if not scenario.is_memoryless:
         return Bounds(note="the optimum and the bounds assume Bernoulli channels and arrivals")
     papers = paper_bound(scenario)
-    lower = max(relaxed_bound(scenario), papers)
+    lower = max(float(relaxed_bound(scenario)), papers)
     if quick and QUICK_STATES < estimated_states(scenario) <= MAX_STATES:
         return Bounds(None, lower, papers, note="the exact optimum is slow; run aoi-gym bound")
     try:

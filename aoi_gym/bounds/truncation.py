@@ -19,7 +19,7 @@ Cuts = tuple[tuple[int, ...], ...]  # for each chain: (packet age, gap), or (bac
 
 MAX_STATES = 4_000_000
 QUICK_STATES = 150_000
-_EDGE_TARGETS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+_EDGE_TARGETS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 3e-2)
 _MAX_QUEUE_EDGE = 1e-5  # a dropped packet is charged less exactly than a long gap
 
 
@@ -81,7 +81,7 @@ def first_cuts(scenario: Scenario) -> tuple[Cuts, float]:
     chains = [(user, interval) for user, interval in pairs if user.kind != "throughput"]
     for target in _EDGE_TARGETS:
         cuts = tuple(_guess(user, interval, target, len(chains)) for user, interval in chains)
-        if count_states(cuts) <= QUICK_STATES:
+        if count_states(cuts) <= (QUICK_STATES if target < 1e-2 else MAX_STATES // 2):
             break
     return cuts, target
 

@@ -222,5 +222,7 @@ def _step_all(
             terms = _play(network, prices, state, row, actions[row], per_user)
         for index in range(REWARD):
             totals[index, row] = terms[index]
-        totals[REWARD, row] = terms[_REWARD_AOI] + terms[_REWARD_LATENCY] + terms[_REWARD_THROUGHPUT]
+        totals[REWARD, row] = (
+            terms[_REWARD_AOI] + terms[_REWARD_LATENCY] + terms[_REWARD_THROUGHPUT]
+        )
         observe(Observer(specs, constants), users[row], observations[row])

@@ -45,9 +45,7 @@ def new_meter(specs: Records, networks: int, newest_first: bool) -> Meter:
 
 
 @inlined
-def record(
-    meter: Meter, row: int, specs: Records, users: Records, action: int, slot: int
-) -> None:
+def record(meter: Meter, row: int, specs: Records, users: Records, action: int, slot: int) -> None:
     """Count one slot of one network, between `transmit` and `advance`."""
     for index in range(len(users)):
         user, tally, kind = users[index], meter.tallies[row, index], specs[index].kind

@@ -1,5 +1,6 @@
 """The long-run simulator: independent replicas, compiled and threaded for built-in policies."""
 
+import inspect
 import os
 import threading
 import warnings
@@ -12,11 +13,18 @@ from numpy.typing import NDArray
 
 from aoi_gym.dynamics import slot
 from aoi_gym.dynamics.jit import inlined, kernel
-from aoi_gym.dynamics.observation import WIDTH, Observation, Observer, build_observer, observe
+from aoi_gym.dynamics.observation import (
+    WIDTH,
+    Observation,
+    Observer,
+    build_observer,
+    observe,
+    useful_actions,
+)
 from aoi_gym.dynamics.rules import Memory, Policy, RulePolicy, choose
 from aoi_gym.dynamics.state import Network, Records, State, build_network, new_state
 from aoi_gym.dynamics.streams import Purpose, stream_keys
-from aoi_gym.errors import AoIGymWarning, InputError, check_whole
+from aoi_gym.errors import AoIGymWarning, InputError, check_whole, users_code
 from aoi_gym.evaluation.meter import Meter, new_meter, record
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import make_plan
@@ -172,7 +180,8 @@ class Run:
     def play(self, slots: int | NDArray[np.int64]) -> None:
         policy, lengths = self._policy, np.broadcast_to(slots, len(self.state.clocks))
         if not isinstance(policy, RulePolicy) or not _compiles(policy):
-            self._play_through_predict(lengths.max())
+            with users_code(f"{type(policy).__name__}.predict, given a batch of observations,"):
+                self._play_through_predict(lengths.max())
             return
         chunk = max(_CHUNK // self.state.users.size, 256)
         for done in range(0, lengths.max(), chunk):
@@ -183,7 +192,9 @@ class Run:
 
     def _play_through_predict(self, slots: int) -> None:
         observer, (replicas, users) = build_observer(self._network), self.state.users.shape
+        takes_masks = "action_masks" in inspect.signature(self._policy.predict).parameters
         for _ in range(slots):
+            masks = {"action_masks": useful_actions(self.state.users)} if takes_masks else {}
             observations = np.empty((replicas, users * WIDTH), np.float32)
             _observe_all(observer, self.state, observations)
             answer = self._policy.predict(
@@ -191,6 +202,7 @@ class Run:
                 state=self.memory,
                 episode_start=self.state.clocks["slot"] == 1,
                 deterministic=True,
+                **masks,
             )
             if not isinstance(answer, tuple) or len(answer) != 2:
                 raise InputError("predict must return a pair: (actions, state)")
@@ -198,7 +210,9 @@ class Run:
             if (
                 actions.shape != (replicas,)
                 or actions.dtype.kind not in "iu"
-                or not _play_actions(self._network, self.state, self.meter, actions.astype(np.int64))
+                or not _play_actions(
+                    self._network, self.state, self.meter, actions.astype(np.int64)
+                )
             ):
                 raise InputError(
                     f"predict got a batch of {replicas} observations and must return as many "
@@ -222,7 +236,12 @@ def _play_slot(network: Network, state: State, meter: Meter, row: int, action: i
 
 @kernel
 def _play_rule(
-    parameters: Any, network: Network, state: State, memory: Memory, meter: Meter, slots: NDArray[np.int64]
+    parameters: Any,
+    network: Network,
+    state: State,
+    memory: Memory,
+    meter: Meter,
+    slots: NDArray[np.int64],
 ) -> None:
     for row in range(len(state.clocks)):
         users, notes, turn = state.users[row], memory.notes[row], memory.turns[row]

@@ -1,8 +1,8 @@
 """From replicas to estimates: intervals, verdicts on constraints, and signs of instability."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import stdtrit
@@ -14,6 +14,7 @@ from aoi_gym.scenario.planning import Floats, make_plan
 
 TOLERANCE = 0.002  # of the target, on top of the half-width
 WIDEST_DECISIVE = 0.02  # half-width, as a share of the target
+VERDICTS = {True: "met", None: "undecided", False: "broken"}  # from best to worst
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,12 @@ class Result:
     @property
     def rank(self) -> tuple[bool, int, float]:
         """Sorts stable before unstable, met before undecided before broken, then by cost."""
-        standing = {True: 0, None: 1, False: 2}[self.constraints_met]
+        standing = list(VERDICTS).index(self.constraints_met)
         return not self.stable, standing, np.inf if self.cost is None else self.cost
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {key: value for key, value in asdict(self).items() if key != "replica_costs"}
+        return {**fields, "users": list(fields["users"])}
 
 
 def half_width(samples: Floats) -> float:

@@ -1,0 +1,1 @@
+"""Figures. Nothing here touches pyplot or its global settings."""

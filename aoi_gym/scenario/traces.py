@@ -34,7 +34,9 @@ def load_trace(
     path = Path(path)
     with located(f"trace {str(path)!r}"):
         slots = _read_array(path) if path.suffix == ".npy" else _read(path, trace_format, slot_ms)
-        return Trace(slots[round(trace_from * len(slots)) : round(trace_to * len(slots))], knowledge)
+        return Trace(
+            slots[round(trace_from * len(slots)) : round(trace_to * len(slots))], knowledge
+        )
 
 
 def trace_bytes(trace: Trace) -> bytes:

@@ -1,0 +1,101 @@
+"""`evaluate`, and the output that `train` shares with it."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aoi_gym.cli import options
+from aoi_gym.storage import refuse_existing, to_json
+from aoi_gym.terminal import as_text, say
+
+if TYPE_CHECKING:
+    from aoi_gym.evaluation.report import Comparison
+
+_MAPPED_AGENTS = 4
+
+
+def evaluate(
+    source: options.Source = None,
+    policies: options.Policies = None,
+    slots: options.Slots = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+    changes: options.Changes = None,
+    baseline: options.Baseline = None,
+    warmup: Annotated[int | None, options.count_option("Unmeasured slots a replica.")] = None,
+    threads: Annotated[int | None, options.count_option("[default: all cores]")] = None,
+    transfer: options.Transfer = False,
+    users: Annotated[bool, typer.Option("--users", help="Always list each user.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Save JSON, CSV and plots here.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Compare policies on the same luck; by default, all that apply."""
+    if out:
+        refuse_existing(out, overwrite)
+    from aoi_gym.evaluation import comparison
+    from aoi_gym.policies import own_scenario
+
+    scenario = options.scenario_from(source, changes, own_scenario(*policies or []))
+    with contextlib.redirect_stdout(sys.stderr):  # a user's policy may print
+        compared = comparison.evaluate(
+            scenario,
+            policies,
+            slots=slots,
+            warmup=warmup,
+            seed=seed,
+            baseline=baseline,
+            threads=threads,
+            transfer=transfer,
+            progress=True,
+        )
+    show(compared, as_json, users)
+    if out:
+        save(compared, {result.policy: result.policy for result in compared.results}, out)
+
+
+def show(comparison: "Comparison", as_json: bool, all_users: bool = False) -> None:
+    from aoi_gym.evaluation.tables import comparison_tables
+
+    if as_json:
+        print(to_json(comparison.to_dict()), flush=True)
+    else:
+        print(as_text(comparison_tables(comparison, all_users)), flush=True)
+
+
+def save(comparison: "Comparison", sources: Mapping[str, str | Path], folder: Path) -> None:
+    """Save the comparison, the trained agents' learning curves, and the map of service."""
+    from aoi_gym.agents.inference import TrainedPolicy
+    from aoi_gym.agents.settings import ALGORITHMS
+    from aoi_gym.evaluation.service_map import has_service_map, measure_service_map
+    from aoi_gym.plots.learning import plot_learning
+    from aoi_gym.plots.service_map import plot_service_maps
+    from aoi_gym.plots.style import save_figure
+    from aoi_gym.policies import make_policy, trained_path
+
+    scenario, saved = comparison.scenario, ["comparison.json", "comparison.csv", "comparison.png"]
+    comparison.save(folder, overwrite=True)
+    with warnings.catch_warnings(action="ignore"):  # the evaluation has shown them
+        built = {
+            label: make_policy(source, scenario, transfer=True)
+            for label, source in sources.items()
+            if source in ALGORITHMS or trained_path(source)
+        }
+    agents = {label: agent for label, agent in built.items() if isinstance(agent, TrainedPolicy)}
+    if curves := {label: agent.curve for label, agent in agents.items() if agent.curve}:
+        save_figure(plot_learning(curves, comparison), folder / "learning.png")
+        saved.append("learning.png")
+    if agents and has_service_map(scenario):
+        mapped = dict(list(built.items())[:_MAPPED_AGENTS])
+        applies = {"pi_h": scenario.spare_share > 0, "optimal": comparison.bounds.optimum}
+        mapped |= {name: make_policy(name, scenario) for name in applies if applies[name]}
+        maps = {label: measure_service_map(scenario, policy) for label, policy in mapped.items()}
+        save_figure(plot_service_maps(maps), folder / "service-map.png")
+        saved.append("service-map.png")
+    say(f"\nsaved in {folder}: {', '.join(saved)}")

@@ -1,0 +1,102 @@
+"""`check` and `bound`: what follows from a scenario without running a policy."""
+
+from dataclasses import asdict
+from typing import Annotated, Any
+
+import typer
+
+from aoi_gym.cli import options
+from aoi_gym.errors import InputError, NotApplicableError
+from aoi_gym.scenario import Scenario
+from aoi_gym.storage import to_json
+from aoi_gym.terminal import as_text, make_table, number
+
+_COLUMNS = {
+    "arrival": "arrival",
+    "success": "success",
+    "weight": "weight",
+    "target": "target",
+    "load": "load",
+    "interval": "T*",
+    "theta": "θ",
+    "best_latency": "best latency",
+}
+
+
+def check(
+    file: Annotated[str | None, typer.Argument(metavar="[S]", help="As --scenario.")] = None,
+    source: options.Source = None,
+    changes: options.Changes = None,
+    as_json: options.Json = False,
+) -> None:
+    """Check a scenario, and show its load and the paper's constants."""
+    if file is not None and source is not None:
+        raise InputError("the scenario is given twice; keep one", "scenario")
+    scenario = options.scenario_from(source if file is None else file, changes)
+    users, notes = _describe(scenario)
+    if as_json:
+        summary = {"load": scenario.load, "spare_share": scenario.spare_share}
+        print(to_json({"scenario": scenario.name, **summary, "users": users, "notes": notes}))
+        return
+    rows = [
+        [user["name"], user["kind"], *(number(user[key]) for key in _COLUMNS)] for user in users
+    ]
+    heading = (
+        f"{scenario.name}: {len(users):,} users, load {scenario.load:.4f}, "
+        f"spare share ζ {scenario.spare_share:.4f}"
+    )
+    print(as_text([heading, "", make_table(["user", "kind", *_COLUMNS.values()], rows, 2), *notes]))
+
+
+def _describe(scenario: Scenario) -> tuple[list[dict[str, Any]], list[str]]:
+    from aoi_gym.baselines.targets import service_shares, target_intervals
+
+    shares, notes = service_shares(scenario), []
+    try:
+        intervals = iter(target_intervals(scenario).tolist())
+    except NotApplicableError as error:
+        intervals = iter(())
+        notes.append(str(error))
+    if shares.sum() > 1:
+        notes.append(f"θ sums to {shares.sum():.3f}, above 1, so pi_rd loses its guarantee")
+    if not scenario.is_memoryless:
+        notes.append("arrival and success are long-run means, and the constants follow from them")
+    users = [
+        {
+            "name": user.name,
+            "kind": user.kind,
+            "arrival": None if user.kind == "throughput" else user.mean_arrival,
+            "success": user.mean_success,
+            "weight": None if user.is_constraint else user.weight,
+            "target": user.max_latency or user.min_throughput,
+            "load": user.demand / user.mean_success or None,
+            "interval": next(intervals, None) if user.kind == "aoi" else None,
+            "theta": share or None,
+            "best_latency": user.best_latency,
+        }
+        for user, share in zip(scenario.users, shares.tolist(), strict=True)
+    ]
+    return users, notes
+
+
+def bound(
+    source: options.Source = None, changes: options.Changes = None, as_json: options.Json = False
+) -> None:
+    """Compute the exact optimum, where it is within reach, and lower bounds."""
+    scenario = options.scenario_from(source, changes)
+    from aoi_gym.bounds.summary import compute_bounds
+
+    bounds = compute_bounds(scenario)
+    if as_json:
+        print(to_json({"scenario": scenario.name, **asdict(bounds)}))
+        return
+    print(f"{scenario.name}: the least cost of any policy that meets the constraints")
+    detail = f"({bounds.states or 0:,} states, edge probability {bounds.edge_probability or 0:.1e})"
+    for label, value, remark in (
+        ("optimum", bounds.optimum, f"  {detail}"),
+        ("lower bound", bounds.lower_bound, ""),
+        ("paper's bound", bounds.paper_bound, ""),
+    ):
+        print(f"{label:14} {'none' if value is None else f'{value:.5g}{remark}'}")
+    if bounds.note:
+        print(bounds.note)

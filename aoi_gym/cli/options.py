@@ -1,0 +1,102 @@
+"""Options that several commands share."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from aoi_gym.errors import InputError, located, quote
+from aoi_gym.scenario import PRESETS, Scenario, ScenarioLike, load_scenario
+from aoi_gym.scenario.loading import read_document
+from aoi_gym.scenario.text import normalise
+
+
+def whole(text: str | int) -> int:
+    """Read 2000000, 2_000_000 or 2e6."""
+    try:
+        if float(text).is_integer():
+            return int(text) if str(text).isdigit() else int(float(text))
+    except ValueError:
+        pass
+    raise typer.BadParameter(f"{quote(text)} is not a whole number such as 2000000 or 2e6")
+
+
+def count_option(description: str) -> Any:
+    return typer.Option(parser=whole, metavar="N", help=description)
+
+
+Source = Annotated[
+    str | None,
+    typer.Option(
+        "--scenario",
+        metavar="S",
+        help=f"A file, or a preset: {', '.join(PRESETS)}.  [default: paper]",
+    ),
+]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change the scenario: alpha=0.3, or USER.alpha=0.3."
+    ),
+]
+Policies = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--policy", metavar="P", help="A name, a run folder or module:attribute. Repeat for more."
+    ),
+]
+Hyper = Annotated[
+    list[str] | None,
+    typer.Option("--hyper", metavar="KEY=VALUE", help="Override a hyperparameter."),
+]
+Config = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Hyperparameters in TOML, YAML or JSON.")
+]
+Baseline = Annotated[
+    str | None, typer.Option(metavar="P", help="Show paired differences against this policy.")
+]
+Slots = Annotated[int | None, count_option("Measured slots of an evaluation, over all replicas.")]
+Steps = Annotated[int | None, count_option("Slots of training.  [default: from the scenario]")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Picks the luck.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what --out holds.")]
+Transfer = Annotated[
+    bool, typer.Option("--transfer", help="Run agents on a scenario they were not trained on.")
+]
+
+
+def pairs(flag: str, written: list[str] | None) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in written or []:
+        key, equals, value = (part.strip() for part in text.rpartition("="))
+        if not (key and equals and value):
+            raise InputError(f"{flag} needs KEY=VALUE, not {quote(text)}", flag)
+        if key in found:
+            raise InputError(f"{flag} sets {key} twice; keep one", flag)
+        found[key] = value
+    return found
+
+
+def scenario_from(
+    source: str | None, changes: list[str] | None, default: ScenarioLike | None = None
+) -> Scenario:
+    return load_scenario(default or "paper" if source is None else source, pairs("--set", changes))
+
+
+def hyperparameters(
+    hyper: list[str] | None, config: Path | None, steps: int | None
+) -> dict[str, Any]:
+    """Flags win over the file."""
+    from_file: Mapping[str, Any] = {}
+    if config:
+        with located(str(config)):
+            from_file = read_document(config)
+            if not isinstance(from_file, Mapping):
+                raise InputError("expected keys with values, such as learning_rate = 0.001")
+    flags: dict[str, Any] = {
+        **pairs("--hyper", hyper),
+        **({} if steps is None else {"steps": steps}),
+    }
+    flagged = set(map(normalise, flags))
+    return {key: value for key, value in from_file.items() if normalise(key) not in flagged} | flags

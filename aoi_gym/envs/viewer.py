@@ -1,0 +1,122 @@
+"""What the env shows of its last slots: as text, as a picture, or in a window."""
+
+import time
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+from aoi_gym.scenario import Scenario, User
+
+WINDOW = 48  # slots
+MAX_LANES = 12
+
+_BLOCKS = " ▁▂▃▄▅▆▇█"
+
+
+@dataclass
+class Lane:
+    """One user's recent slots. A level is its AoI, its backlog or its throughput so far."""
+
+    user: User
+    levels: deque[float] = field(default_factory=lambda: deque(maxlen=WINDOW))
+    outcomes: deque[bool | None] = field(default_factory=lambda: deque(maxlen=WINDOW))
+    deliveries: float = 0
+
+    @property
+    def top(self) -> float:
+        if self.user.kind == "throughput":
+            return max(2 * (self.user.min_throughput or 0.1), 1.2 * max(self.levels, default=0))
+        return max(8 if self.user.kind == "aoi" else 4, max(self.levels, default=0))
+
+    @property
+    def reading(self) -> str:
+        level = self.levels[-1] if self.levels else 0
+        if self.user.kind == "throughput":
+            return f"rate {level:.2f}, target {self.user.min_throughput:g}"
+        return f"{'AoI' if self.user.kind == 'aoi' else 'backlog'} {level:.0f}"
+
+
+class Viewer:
+    def __init__(self, scenario: Scenario, mode: str, frames_per_second: int) -> None:
+        self._users, self._mode, self._pause = scenario.users, mode, 1 / frames_per_second
+        self._window: Any = None
+        self.clear()
+
+    def clear(self) -> None:
+        # Taking the kinds in turn keeps each kind in view when not all users fit.
+        turns, seen = [], dict.fromkeys(("aoi", "latency", "throughput"), 0)
+        for position, user in enumerate(self._users):
+            seen[user.kind] += 1
+            turns.append((seen[user.kind], position))
+        shown = sorted(position for _, position in sorted(turns)[:MAX_LANES])
+        self._lanes = {position: Lane(self._users[position]) for position in shown}
+        self._slot, self._headline = 0, "ready"
+
+    def record(self, action: int, info: dict[str, Any]) -> None:
+        self._slot += 1
+        for position, lane in self._lanes.items():
+            delivered = info["delivered"][position]
+            lane.deliveries += delivered
+            level = info["aoi" if lane.user.kind == "aoi" else "backlog"][position]
+            is_rate = lane.user.kind == "throughput"
+            lane.levels.append(float(lane.deliveries / self._slot if is_rate else level))
+            lane.outcomes.append(bool(delivered) if position == action else None)
+        event = "idle"
+        if action < len(self._users):
+            outcome = "lost" if info["backlog"][action] else "no packet"
+            outcome = "delivered" if info["delivered"][action] else outcome
+            event = f"served {self._users[action].name[:24]}, {outcome}"
+        self._headline = f"slot {self._slot}: {event}"
+        if self._mode == "human":
+            self.render()
+
+    def render(self) -> Any:
+        if self._mode == "ansi":
+            return self._text()
+        if self._mode == "rgb_array":
+            return self._picture()
+        self._show()
+        return None
+
+    def close(self) -> None:
+        if self._window is not None:
+            from matplotlib import pyplot
+
+            pyplot.close(self._window.figure)
+            self._window = None
+
+    def _footnote(self) -> str:
+        hidden = len(self._users) - len(self._lanes)
+        return f"and {hidden:,} more users" if hidden else ""
+
+    def _text(self) -> str:
+        lines = [f"{self._headline}   (● delivered, × lost)"]
+        for lane in self._lanes.values():
+            top = lane.top
+            bars = "".join(_BLOCKS[-int(-8 * level // top)] for level in lane.levels)
+            marks = "".join({True: "●", False: "×", None: " "}[seen] for seen in lane.outcomes)
+            lines += [
+                f"{lane.user.name[:16]:16} {bars:{WINDOW}} {lane.reading}",
+                f"{'':16} {marks}",
+            ]
+        return "\n".join([*lines, self._footnote()]).rstrip(" \n") + "\n"
+
+    def _picture(self) -> Any:
+        from aoi_gym.envs.picture import draw_frame
+
+        return draw_frame(self._headline, list(self._lanes.values()), self._footnote())
+
+    def _show(self) -> None:
+        """Use a window where there is a display, and the terminal where there is none."""
+        from matplotlib import pyplot
+
+        if self._window is None:
+            panel = pyplot.figure("aoi-gym").add_axes((0, 0, 1, 1))
+            panel.set_axis_off()
+            self._window = panel.imshow(self._picture())
+        if self._window.figure.canvas.required_interactive_framework:
+            self._window.set_data(self._picture())
+            pyplot.pause(self._pause)
+        else:
+            print(self._text())
+            time.sleep(self._pause)

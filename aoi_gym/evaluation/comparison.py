@@ -1,0 +1,176 @@
+"""Comparing policies on the same luck, against each other and against the ground truth."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.agents.loading import shipped_for
+from aoi_gym.agents.runs import find_runs
+from aoi_gym.agents.settings import ALGORITHMS
+from aoi_gym.bounds.summary import Bounds, compute_bounds
+from aoi_gym.dynamics.rules import Policy
+from aoi_gym.errors import InputError, NotApplicableError, check_whole, quote
+from aoi_gym.evaluation.report import Comparison, SeedSpread
+from aoi_gym.evaluation.simulator import make_schedule, simulate
+from aoi_gym.evaluation.statistics import Result, all_met, half_width, summarise
+from aoi_gym.policies import BASELINES, make_policy, own_scenario, trained_path
+from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
+from aoi_gym.terminal import progress_bar
+
+PolicyLike = str | os.PathLike[str] | Policy
+
+
+def evaluate(
+    scenario: ScenarioLike | None = None,
+    policies: PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike] | None = None,
+    *,
+    slots: int | None = None,
+    warmup: int | None = None,
+    seed: int = 0,
+    baseline: str | None = None,
+    threads: int | None = None,
+    transfer: bool = False,
+    progress: bool = False,
+) -> Comparison:
+    """Measure each policy's long-run cost and constraints, on common random numbers.
+
+    Args:
+        scenario: By default that of the first run folder among the policies, or `paper`.
+        policies: Names as for `make_policy`, objects with `predict`, or a mapping from labels to
+            either. By default, every built-in policy that applies.
+        slots: The measured total over all 16 replicas.
+        warmup: The unmeasured slots at the start of each replica.
+        seed: Picks the luck. No training or validation run shares it.
+        baseline: The policy that paired differences are taken against.
+        threads: For the built-in policies; results do not depend on it.
+        transfer: Run trained agents on scenarios that they were not trained on, with no warning.
+        progress: Show a bar on a terminal.
+    """
+    given = None if policies is None else _labelled(policies)
+    if scenario is None:
+        scenario = own_scenario(*(given or {}).values()) or "paper"
+    scenario = load_scenario(scenario)
+    schedule = make_schedule(scenario, slots, warmup, seed)
+    if threads is not None:
+        check_whole("threads", threads, 1)
+
+    wanted, groups = _expand_seeds(given or {})
+    if baseline is not None:
+        wanted.setdefault(baseline, baseline)
+    built = {label: _build(policy, scenario, transfer) for label, policy in wanted.items()}
+    bounds = compute_bounds(scenario, quick="optimal" not in wanted.values())
+    skipped: dict[str, str] = {}
+    if given is None:
+        defaults, skipped = _default_policies(scenario, bounds)
+        built = defaults | built
+
+    results: dict[str, Result] = {}
+    with progress_bar("evaluating", len(built), progress) as advance:
+        for label, policy in built.items():
+            measurement = simulate(scenario, policy, schedule, threads)
+            results[label] = with_gap(summarise(label, scenario, measurement), bounds)
+            advance(len(results))
+    if baseline is not None:
+        results = {label: _paired(result, results[baseline]) for label, result in results.items()}
+    spreads = [_spread(label, [results[run] for run in runs]) for label, runs in groups.items()]
+    return Comparison(
+        scenario, tuple(results.values()), bounds, schedule, baseline, tuple(spreads), skipped
+    )
+
+
+def with_gap(result: Result, bounds: Bounds) -> Result:
+    """A policy that breaks a constraint gets no gap: it is not solving the same problem."""
+    reference = bounds.optimum or bounds.lower_bound
+    if not reference or result.cost is None or result.constraints_met is False:
+        return result
+    return replace(
+        result, gap=result.cost / reference - 1, gap_to="optimum" if bounds.optimum else "bound"
+    )
+
+
+def _labelled(policies: Any) -> dict[str, PolicyLike]:
+    if isinstance(policies, Mapping):
+        labelled = {str(label): policy for label, policy in policies.items()}
+    else:
+        labelled = {}
+        is_many = isinstance(policies, Iterable) and not isinstance(policies, str)
+        for policy in policies if is_many else [policies]:
+            if isinstance(policy, str | os.PathLike):
+                labelled[os.fspath(policy)] = policy
+            else:
+                label = str(getattr(policy, "name", type(policy).__name__))
+                labelled[f"{label} #{len(labelled) + 1}" if label in labelled else label] = policy
+    if not labelled:
+        raise InputError("policies is empty; name one, or leave it out to get all", "policies")
+    return labelled
+
+
+def _expand_seeds(
+    policies: dict[str, PolicyLike],
+) -> tuple[dict[str, PolicyLike], dict[str, list[str]]]:
+    """Replace a folder of several runs by its runs, and note which are seeds of one agent."""
+    expanded: dict[str, PolicyLike] = {}
+    groups: dict[str, list[str]] = {}
+    for label, policy in policies.items():
+        folder = trained_path(policy)
+        runs = find_runs(folder) if folder and folder.is_dir() else []
+        if not folder or not runs or runs == [folder]:
+            expanded[label] = policy
+            continue
+        for run in runs:
+            name = f"{label.rstrip('/')}/{run.relative_to(folder).as_posix()}"
+            expanded[name] = run
+            if run.name.startswith("seed-"):
+                groups.setdefault(name.rpartition("/")[0], []).append(name)
+    return expanded, {label: runs for label, runs in groups.items() if len(runs) > 1}
+
+
+def _build(policy: PolicyLike, scenario: Scenario, transfer: bool) -> Policy:
+    if isinstance(policy, str | os.PathLike):
+        is_trained = policy in ALGORITHMS or trained_path(policy)
+        return make_policy(policy, scenario, **({"transfer": transfer} if is_trained else {}))
+    if isinstance(policy, type) or not callable(getattr(policy, "predict", None)):
+        raise InputError(f"a policy is a name or an object with predict, not {quote(policy)}")
+    return policy
+
+
+def _default_policies(
+    scenario: Scenario, bounds: Bounds
+) -> tuple[dict[str, Policy], dict[str, str]]:
+    names = [name for name in BASELINES if name != "optimal" or bounds.optimum is not None]
+    names += [algo for algo in ALGORITHMS if shipped_for(scenario, algo, exactly=True)]
+    policies, skipped = {}, {}
+    for name in names:
+        try:
+            policies[name] = make_policy(name, scenario)
+        except NotApplicableError as error:
+            skipped[name] = str(error)
+    return policies, skipped
+
+
+def _paired(result: Result, baseline: Result) -> Result:
+    if result is baseline or result.cost is None or baseline.cost is None:
+        return result
+    differences = np.subtract(result.replica_costs, baseline.replica_costs)
+    return replace(
+        result, difference=float(differences.mean()), difference_ci95=half_width(differences)
+    )
+
+
+def _spread(label: str, results: list[Result]) -> SeedSpread:
+    spread = SeedSpread(label, len(results), all_met(run.constraints_met for run in results))
+    if any(run.cost is None for run in results):
+        return spread
+    costs = np.array([run.cost for run in results], dtype=float)
+    low, median, high = np.percentile(costs, [0, 50, 100]).tolist()
+    spread = replace(spread, median=median, best=low, worst=high, sd=float(costs.std(ddof=1)))
+    if any(run.difference is None for run in results):
+        return spread
+    # The seeds share their evaluation luck, so its error adds to the error between them.
+    differences = np.array([run.difference for run in results], dtype=float)
+    luck = np.mean([run.difference_ci95 or 0 for run in results])
+    width = float(np.hypot(half_width(differences), luck))
+    return replace(spread, difference=float(differences.mean()), difference_ci95=width)

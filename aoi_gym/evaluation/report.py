@@ -1,0 +1,101 @@
+"""The outcome of a comparison, and its forms: objects, JSON, CSV, a table and a plot."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import aoi_gym
+from aoi_gym.bounds.summary import Bounds
+from aoi_gym.evaluation.simulator import Schedule
+from aoi_gym.evaluation.statistics import Result
+from aoi_gym.scenario import Scenario
+from aoi_gym.storage import refuse_existing, write_csv, write_json
+from aoi_gym.terminal import as_text
+
+
+@dataclass(frozen=True)
+class SeedSpread:
+    """The costs of one agent's training seeds. They are None if any seed is unstable."""
+
+    policy: str
+    seeds: int
+    constraints_met: bool | None
+    median: float | None = None
+    best: float | None = None
+    worst: float | None = None
+    sd: float | None = None
+    difference: float | None = None  # mean over the seeds, against the baseline
+    difference_ci95: float | None = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`comparison["pi_h"]` is one policy's `Result`; `print(comparison)` shows the tables."""
+
+    scenario: Scenario
+    results: tuple[Result, ...]  # in the order asked for
+    bounds: Bounds
+    schedule: Schedule
+    baseline: str | None
+    seed_spreads: tuple[SeedSpread, ...]
+    skipped: Mapping[str, str]  # default policies that do not apply, and why
+
+    def __getitem__(self, policy: str) -> Result:
+        return {result.policy: result for result in self.results}[policy]
+
+    def __str__(self) -> str:
+        from aoi_gym.evaluation.tables import comparison_tables
+
+        return as_text(comparison_tables(self))
+
+    def ranked(self) -> list[Result]:
+        """Best first. A policy that breaks a constraint comes after all that meet them."""
+        return sorted(self.results, key=lambda result: result.rank)
+
+    def to_dict(self) -> dict[str, Any]:
+        ranks = {result.policy: rank for rank, result in enumerate(self.ranked(), 1)}
+        return {
+            "aoi_gym": aoi_gym.__version__,
+            "scenario": self.scenario.name,
+            "seed": self.schedule.seed,
+            "replicas": self.schedule.replicas,
+            "warmup": self.schedule.warmup,
+            "baseline": self.baseline,
+            "bounds": asdict(self.bounds),
+            "results": [
+                {**result.to_dict(), "rank": ranks[result.policy]} for result in self.results
+            ],
+            "seed_spreads": [asdict(spread) for spread in self.seed_spreads],
+            "skipped": dict(self.skipped),
+        }
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One flat row for each policy and user."""
+        return [
+            {"scenario": self.scenario.name, **row}
+            for result in self.ranked()
+            for row in user_rows(result.to_dict())
+        ]
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write comparison.json, comparison.csv and comparison.png."""
+        from aoi_gym.plots.comparison import plot_comparison
+        from aoi_gym.plots.style import save_figure
+
+        folder = Path(folder)
+        refuse_existing(folder, overwrite)
+        write_json(folder / "comparison.json", self.to_dict())
+        write_csv(folder / "comparison.csv", self.rows())
+        save_figure(plot_comparison(self), folder / "comparison.png")
+
+
+def user_rows(result: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Flatten `Result.to_dict()`."""
+    shared = {key: value for key, value in result.items() if key != "users"}
+    renamed = {"name": "user", "stable": "user_stable"}
+    return [
+        shared | {renamed.get(key, key): value for key, value in user.items()}
+        for user in result["users"]
+    ]

@@ -1,0 +1,50 @@
+"""Whom a policy serves, by one user's AoI and another's backlog, as seen in a simulation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_gym.dynamics.rules import Policy
+from aoi_gym.dynamics.streams import Purpose, stream_keys
+from aoi_gym.evaluation.simulator import Run, default_warmup
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.planning import make_plan
+
+_REPLICAS, _SLOTS, _BACKLOGS, _AGES = 16, 20_000, 6, 24
+
+
+@dataclass(frozen=True)
+class ServiceMap:
+    aoi_user: str
+    latency_user: str
+    ages_per_column: int
+    counts: NDArray[np.int64]  # (backlog, AoI column, choice: AoI user, latency user, other)
+
+
+def has_service_map(scenario: Scenario) -> bool:
+    return {"aoi", "latency"} <= {user.kind for user in scenario.users}
+
+
+def measure_service_map(scenario: Scenario, policy: Policy) -> ServiceMap:
+    """Count the choices in slots where the first AoI user has a packet.
+
+    Rules with memory are no function of AoI and backlog, so the map is counted, not queried.
+    """
+    kinds = [user.kind for user in scenario.users]
+    aoi, latency = kinds.index("aoi"), kinds.index("latency")
+    span = 2.5 * make_plan(scenario).interval[aoi] + 3
+    width = int(np.ceil(span / _AGES))
+    counts = np.zeros((_BACKLOGS, int(np.ceil(span / width)), 3), np.int64)
+
+    run = Run(scenario, policy, stream_keys(0, 2 * _REPLICAS, Purpose.EVALUATION).reshape(-1, 2))
+    run.play(min(default_warmup(scenario), 50_000))
+    users, attempts = run.state.users, run.meter.tallies["attempts"]
+    for _ in range(min(_SLOTS, 400_000 // len(kinds))):
+        column, row = (users["age"][:, aoi] - 1) // width, users["backlog"][:, latency].copy()
+        counted = (users["backlog"][:, aoi] > 0) & (column < counts.shape[1]) & (row < _BACKLOGS)
+        attempts.fill(0)
+        run.play(1)
+        choice = 2 - 2 * attempts[:, aoi] - attempts[:, latency]
+        np.add.at(counts, (row[counted], column[counted], choice[counted]), 1)
+    return ServiceMap(scenario.users[aoi].name, scenario.users[latency].name, width, counts)

@@ -1,0 +1,85 @@
+"""A comparison as terminal tables."""
+
+from rich.console import RenderableType
+
+from aoi_gym.bounds.summary import Bounds
+from aoi_gym.evaluation.report import Comparison
+from aoi_gym.evaluation.statistics import VERDICTS, Result, UserResult
+from aoi_gym.terminal import make_table, number
+
+MAX_USER_ROWS = 40  # beyond this, the table of users is shown only on request
+
+
+def describe_bounds(bounds: Bounds) -> str:
+    values = {"optimum": bounds.optimum, "lower bound": bounds.lower_bound}
+    parts = [f"{name} {number(value)}" for name, value in values.items() if value is not None]
+    return "; ".join([*parts, bounds.note] if bounds.note else parts)
+
+
+def comparison_tables(comparison: Comparison, all_users: bool = False) -> list[RenderableType]:
+    scenario, schedule, ranked = comparison.scenario, comparison.schedule, comparison.ranked()
+    gap_to = "optimum" if comparison.bounds.optimum else "bound"
+    versus = f"minus {comparison.baseline}"
+    parts: list[RenderableType] = [
+        f"{scenario.name}: {schedule.slots * schedule.replicas:,} slots, seed {schedule.seed}; "
+        "± is the half-width of a 95% interval",
+        describe_bounds(comparison.bounds),
+        "",
+        make_table(
+            ["policy", "cost", f"gap to {gap_to}", versus, "constraints"], map(_policy_row, ranked)
+        ),
+    ]
+    if comparison.seed_spreads:
+        rows = [
+            [
+                spread.policy,
+                str(spread.seeds),
+                *map(number, (spread.median, spread.best, spread.worst, spread.sd)),
+                number(spread.difference, spread.difference_ci95, "+"),
+                VERDICTS[spread.constraints_met],
+            ]
+            for spread in comparison.seed_spreads
+        ]
+        headings = ["agent", "seeds", "median", "best", "worst", "sd", versus, "constraints"]
+        parts += ["", make_table(headings, rows)]
+    if all_users or len(ranked) * len(scenario.users) <= MAX_USER_ROWS:
+        rows = [
+            [result.policy if index == 0 else "", *_user_row(user)]
+            for result in ranked
+            for index, user in enumerate(result.users)
+        ]
+        headings = ["policy", "user", "AoI", "peak", "latency", "p95", "p99", "rate", "slots"]
+        parts += ["", make_table([*headings, "constraint"], rows, left=2)]
+    else:
+        parts += ["", "Each user's metrics are in the JSON and CSV, and shown by --users."]
+    return parts + [f"{name} is left out: {why}" for name, why in comparison.skipped.items()]
+
+
+def _policy_row(result: Result) -> list[str]:
+    failing = [
+        user.name for user in result.users if user.constraint_met is False or not user.stable
+    ]
+    names = ", ".join(failing) if len(failing) <= 2 else f"{len(failing)} users"
+    return [
+        result.policy,
+        number(result.cost, result.cost_ci95) if result.stable else "unstable",
+        "" if result.gap is None else f"{result.gap:+.1%}",
+        number(result.difference, result.difference_ci95, "+"),
+        f"broken: {names}" if failing else VERDICTS[result.constraints_met],
+    ]
+
+
+def _user_row(user: UserResult) -> list[str]:
+    tails = (user.aoi_p95 or user.latency_p95, user.aoi_p99 or user.latency_p99)
+    verdict = "" if user.stable else "unstable"
+    if user.target is not None and user.stable:
+        relation = "≤" if user.kind == "latency" else "≥"
+        verdict = f"{relation} {user.target:g} {VERDICTS[user.constraint_met]}"
+    return [
+        user.name,
+        *map(number, (user.aoi, user.peak_aoi, user.latency)),
+        *("" if tail is None else f"{tail:.0f}" for tail in tails),
+        f"{user.throughput:.4f}",
+        f"{user.slot_share:.1%}",
+        verdict,
+    ]

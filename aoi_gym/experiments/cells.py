@@ -1,0 +1,87 @@
+"""One cell of a sweep. It carries all that it needs, so a worker needs no shared disk."""
+
+import hashlib
+import json
+import pickle
+import tempfile
+import warnings
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from aoi_gym.agents import runs
+from aoi_gym.agents.settings import Settings
+from aoi_gym.agents.training import train
+from aoi_gym.errors import AoIGymWarning, InputError
+from aoi_gym.evaluation.comparison import evaluate
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.schema import scenario_to_document
+
+
+@dataclass(frozen=True)
+class Cell:
+    scenario: Scenario
+    policy: str  # a name for `make_policy`, or the algorithm if there are settings
+    seed: int
+    slots: int | None
+    settings: Settings | None = None
+    pickled_policy: bytes | None = None  # one that only the driver can load
+    source_digest: str | None = None  # of that policy's weights or code
+
+    @property
+    def key(self) -> str:
+        """Changes with anything that changes the result."""
+        settings = asdict(self.settings) if self.settings else None
+        parts = [scenario_to_document(self.scenario), self.policy, self.seed, self.slots, settings]
+        return hashlib.sha256(json.dumps([*parts, self.source_digest]).encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    record: dict[str, Any] = field(default_factory=dict)
+    run_files: dict[str, bytes] = field(default_factory=dict)  # of an agent that was trained
+    error: str | None = None
+
+
+def run_cell(cell: Cell) -> Outcome:
+    try:
+        with warnings.catch_warnings(record=True) as caught, tempfile.TemporaryDirectory() as path:
+            warnings.simplefilter("always", AoIGymWarning)
+            record, folder = _measure(cell, Path(path)), Path(path)
+            files = [file for file in folder.rglob("*") if file.is_file()]
+            run_files = {
+                file.relative_to(folder).as_posix(): file.read_bytes()
+                for file in files
+                if file.parent.name != runs.LOG_FOLDER
+            }
+    except Exception as error:  # whatever fails, the other cells go on
+        return Outcome(error=describe_error(error))
+    ours = [str(warning.message) for warning in caught if warning.category is AoIGymWarning]
+    notes = [note.replace(path, cell.policy) for note in dict.fromkeys(ours)]
+    return Outcome({**record, "warnings": notes}, run_files)
+
+
+def describe_error(error: BaseException) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def _measure(cell: Cell, folder: Path) -> dict[str, Any]:
+    policy: Any = pickle.loads(cell.pickled_policy) if cell.pickled_policy else cell.policy
+    if cell.settings:
+        settings = asdict(cell.settings)
+        policy = train(
+            cell.scenario,
+            cell.policy,
+            seed=cell.seed,
+            out=folder,
+            hyperparameters=settings,
+            progress=False,
+        )
+    comparison = evaluate(
+        cell.scenario, {cell.policy: policy}, slots=cell.slots, seed=cell.seed, threads=1
+    )
+    return {
+        "steps": cell.settings.steps if cell.settings else None,
+        "bounds": asdict(comparison.bounds),
+        "result": comparison.results[0].to_dict(),
+    }
