@@ -31,7 +31,7 @@ def _checksum(arrays: Mapping[str, NDArray[Any]], note: Mapping[str, Any]) -> st
 def write_archive(path: Path, arrays: Mapping[str, NDArray[Any]], note: Mapping[str, Any]) -> None:
     packed = {name: np.array(array, order="C") for name, array in arrays.items()}
     note = {"format_version": FORMAT_VERSION, **note}
-    # One metadata key: safetensors orders several at random, and equal runs should give equal files.
+    # One metadata key: safetensors orders several at random, and equal runs give equal files.
     metadata = {"aoi_gym": json.dumps({**note, "sha256": _checksum(packed, note)})}
     write_atomically(path, safetensors.numpy.save(packed, metadata))
 

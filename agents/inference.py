@@ -19,7 +19,7 @@ Weights = Mapping[str, Singles]
 class _Network(NamedTuple):
     """Each layer is (inputs + 1, outputs), with the bias in the last row."""
 
-    constants: Singles
+    template: Singles
     is_shared: bool
     first: Singles
     context: Singles
@@ -38,7 +38,7 @@ def _highest_score(
     if candidates < 2:
         return action
     seen, scores = scratch[: len(users) * WIDTH], scratch[len(scratch) - len(users) :]
-    observe(Observer(specs, network.constants), users, seen)
+    observe(Observer(specs, network.template), users, seen)
     if network.is_shared:
         _score_shared(network, users, seen, scratch[len(seen) :], scores)
     else:
@@ -124,7 +124,7 @@ class TrainedPolicy(RulePolicy):
             return np.ascontiguousarray(np.vstack([weight.T, bias])[:, :outputs], np.float32)
 
         self.parameters = _Network(
-            build_observer(self.network).constants,
+            build_observer(self.network).template,
             is_shared,
             layer("first"),
             layer("context" if is_shared else "second"),

@@ -20,6 +20,7 @@ from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import column, make_plan
 
 _LEAST_CENTRE = 0.05
+_SEEN_AHEAD = 25  # slots
 _RUNAWAY_BACKLOG = 20  # packets beyond what the latency limit allows
 _RUNAWAY_CYCLES = 10  # of AoI, in typical intervals
 
@@ -37,6 +38,10 @@ class PracticeEnv(AoISchedulingVecEnv):
         # A queued packet needs its slots sooner or later. Paying for them on delivery adds a
         # constant to any stable policy's reward, and stops the discount from rewarding delay.
         self._work_price = self._is_latency * plan.slot_price / plan.success
+        # A delivery's gain in AoI is spread over the whole next interval, too far for a young
+        # critic to see. This potential pays the far part at once, and moves no policy's rank.
+        far = np.maximum(plan.interval - _SEEN_AHEAD, 0)
+        self._age_potential = self.specs["unit_cost"] * far / 2
         allowed = column(users, "max_latency") * self.specs["arrival"]
         self._longest_queue = _RUNAWAY_BACKLOG + 3 * allowed
         self._oldest_age = np.ceil(_RUNAWAY_CYCLES * plan.interval)
@@ -49,6 +54,9 @@ class PracticeEnv(AoISchedulingVecEnv):
         outcome = super()._play()
         info, rewards = outcome.info(), outcome.totals[REWARD]
         rewards += info["delivered"] @ self._work_price
+        if self._age_potential.any():
+            following = self._settings.gamma * self._batch.state.users["age"]
+            rewards += (info["aoi"] - following) @ self._age_potential
         rewards /= self._settings.reward_scale
         self._shortfall += info["constraint_costs"]
         self._slots += 1

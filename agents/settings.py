@@ -125,7 +125,7 @@ def _defaults(scenario: Scenario, algo: str) -> Settings:
     plan, users = make_plan(scenario), len(scenario.users)
     # A step's work grows with the users, so large networks get smaller batches.
     shrink = min(2 ** max(round(math.log2(users / 25)), 0), 64)
-    steps = min(400_000 * max(users, 3), 4_000_000, max(200_000_000 // users, 100_000))
+    steps = min(400_000 * max(users, 3), 4_000_000, max(100_000_000 // users, 100_000))
     shared: dict[str, Any] = {
         "steps": steps,
         "network": "shared",

@@ -55,7 +55,7 @@ def _look_up(table: _Table, specs: Records, users: Records, notes: Records, turn
 
 
 class Optimal(RulePolicy):
-    """Follows the LP's randomised policy; slots that it passes go to the largest throughput debt."""
+    """Follows the LP's randomised policy; slots that it passes go to the largest debt."""
 
     default_name = "optimal"
 

@@ -45,7 +45,7 @@ def target_intervals(scenario: Scenario) -> Floats:
         if np.sum(1 / (success * intervals)) <= spare_share * (1 + _SOLVER_ERROR):
             return intervals
     raise NotApplicableError(
-        f"Clarabel found no accurate T* (status {problem.status}); bring the weights closer together"
+        f"Clarabel found no accurate T* (status {problem.status}); use weights that are closer"
     )
 
 

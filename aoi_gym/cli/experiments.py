@@ -23,7 +23,7 @@ def reproduce(
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Measure and draw the paper's five result figures, as PNG, PDF and CSV."""
+    """Draw the paper's five figures, as PNG, PDF and CSV."""
     out = out or unused_path(Path("figures/paper"))
     refuse_existing(out, overwrite)
     from aoi_gym.experiments.reproduce import POINTS, measure_figures

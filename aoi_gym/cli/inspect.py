@@ -82,7 +82,7 @@ def _describe(scenario: Scenario) -> tuple[list[dict[str, Any]], list[str]]:
 def bound(
     source: options.Source = None, changes: options.Changes = None, as_json: options.Json = False
 ) -> None:
-    """Compute the exact optimum, where it is within reach, and lower bounds."""
+    """Compute the exact optimum and lower bounds."""
     scenario = options.scenario_from(source, changes)
     from aoi_gym.bounds.summary import compute_bounds
 

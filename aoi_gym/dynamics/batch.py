@@ -10,7 +10,16 @@ from aoi_gym.dynamics import slot
 from aoi_gym.dynamics.jit import inlined, kernel
 from aoi_gym.dynamics.observation import WIDTH, Observation, Observer, build_observer, observe
 from aoi_gym.dynamics.reward import Reward, build_prices, current_price
-from aoi_gym.dynamics.state import AOI, LATENCY, Network, Records, State, build_network, new_state
+from aoi_gym.dynamics.state import (
+    AOI,
+    LATENCY,
+    THROUGHPUT,
+    Network,
+    Record,
+    Records,
+    build_network,
+    new_state,
+)
 from aoi_gym.dynamics.streams import stream_keys
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import Scenario
@@ -27,18 +36,30 @@ class Outcome(NamedTuple):
     """One step's results, in fresh arrays that the caller may keep."""
 
     observations: Observation  # (networks, users × WIDTH)
-    per_user: NDArray[np.float64]  # (PER_USER, networks, users)
+    per_user: NDArray[np.float64]  # (networks, users, PER_USER)
     totals: NDArray[np.float64]  # (TOTALS and the reward, networks)
 
     def info(self) -> dict[str, Any]:
-        info = dict(zip(PER_USER, self.per_user, strict=True))
-        info.update(zip(TOTALS, self.totals, strict=False))
-        return info
+        return _info(self.per_user, self.totals)
 
     def info_of(self, network: int) -> dict[str, Any]:
-        info: dict[str, Any] = dict(zip(PER_USER, self.per_user[:, network], strict=True))
-        info.update(zip(TOTALS, self.totals[:, network].tolist(), strict=False))
-        return info
+        return _info(self.per_user[network], self.totals[:, network].tolist())
+
+
+def _info(per_user: NDArray[np.float64], totals: Any) -> dict[str, Any]:
+    """Spelt out, because this runs on every step and a loop takes three times as long."""
+    return {
+        "aoi": per_user[..., _AOI],
+        "backlog": per_user[..., _BACKLOG],
+        "delivered": per_user[..., _DELIVERED],
+        "debt": per_user[..., _DEBT],
+        "constraint_costs": per_user[..., _CONSTRAINT_COSTS],
+        "objective": totals[_OBJECTIVE],
+        "cost": totals[_COST],
+        "reward_aoi": totals[_REWARD_AOI],
+        "reward_latency": totals[_REWARD_LATENCY],
+        "reward_throughput": totals[_REWARD_THROUGHPUT],
+    }
 
 
 class Batch:
@@ -49,10 +70,13 @@ class Batch:
         self.state.clocks["stream"] = stream_keys(None, size)
         self.reward_function = reward if callable(reward) else None
         self._nobody = np.zeros(size, np.bool_)
+        # Once it has freed one large block, glibc stops handing each step's arrays back to the
+        # system, whose page faults would cost more than the step.
+        np.empty(min(1024 * size * self.users, 30_000_000), np.uint8)
         # Unpacked once: numba takes flat arguments much faster than nested tuples.
         self._arrays = (
             *self.network,
-            build_observer(self.network).constants,
+            build_observer(self.network).template,
             build_prices(self.network.specs, reward),
             *self.state,
         )
@@ -65,17 +89,19 @@ class Batch:
 
     def restart(self, chosen: Flags | None = None) -> Outcome:
         """Begin a new episode in the chosen networks, or in all; their streams run on."""
-        return self._run(np.full(self.size, _STAY), ~self._nobody if chosen is None else chosen)
+        outcome = self._new_outcome()
+        _restart_all(*self._arrays, ~self._nobody if chosen is None else chosen, *outcome)
+        return outcome
 
     def step(self, actions: ArrayLike, restart: Flags | None = None) -> Outcome:
         """Play one slot in each network, except that those in `restart` begin anew."""
         chosen = np.asarray(actions)
         if chosen.dtype.kind not in "iu" or chosen.size != self.size:
             raise InputError(f"expected {self.size} whole-number action(s), not {actions!r:.80}")
-        chosen = chosen.astype(np.int64).reshape(self.size)
-        if not _are_valid(chosen, self.users):
+        chosen, outcome = chosen.astype(np.int64).ravel(), self._new_outcome()
+        starting = self._nobody if restart is None else restart
+        if not _step_all(*self._arrays, chosen, starting, *outcome):
             raise self.invalid_action(actions)
-        outcome = self._run(chosen, self._nobody if restart is None else restart)
         if self.reward_function:
             rewards = np.asarray(self.reward_function(outcome.info()), dtype=np.float64)
             if rewards.shape != (self.size,):
@@ -91,25 +117,12 @@ class Batch:
         if not 0 <= action <= self.users:
             raise self.invalid_action(action)
         observation = np.empty(self.users * WIDTH, np.float32)
-        per_user = np.empty((len(PER_USER), 1, self.users))
-        objective, cost, aoi, latency, throughput = _step_only(
-            *self._arrays, action, observation, per_user
-        )
-        info = {
-            "aoi": per_user[_AOI, 0],
-            "backlog": per_user[_BACKLOG, 0],
-            "delivered": per_user[_DELIVERED, 0],
-            "debt": per_user[_DEBT, 0],
-            "constraint_costs": per_user[_CONSTRAINT_COSTS, 0],
-            "objective": objective,
-            "cost": cost,
-            "reward_aoi": aoi,
-            "reward_latency": latency,
-            "reward_throughput": throughput,
-        }
+        per_user = np.empty((self.users, len(PER_USER)))
+        totals = _step_only(*self._arrays, action, observation, per_user)
+        info = _info(per_user, totals)
         if self.reward_function:
             return observation, float(np.asarray(self.reward_function(info)).item()), info
-        return observation, aoi + latency + throughput, info
+        return observation, sum(totals[_REWARD_AOI:]), info
 
     def invalid_action(self, action: object) -> InputError:
         return InputError(
@@ -117,66 +130,71 @@ class Batch:
             f"got {action!r:.80}"
         )
 
-    def _run(self, actions: NDArray[np.int64], restart: Flags) -> Outcome:
-        outcome = Outcome(
+    def _new_outcome(self) -> Outcome:
+        return Outcome(
             np.empty((self.size, self.users * WIDTH), np.float32),
-            np.empty((len(PER_USER), self.size, self.users)),
+            np.empty((self.size, self.users, len(PER_USER))),
             np.empty((len(TOTALS) + 1, self.size)),
         )
-        _step_all(*self._arrays, actions, restart, *outcome)
-        return outcome
-
-
-_STAY = -1  # in place of an action: only observe
-
-
-@kernel
-def _are_valid(actions: NDArray[np.int64], users: int) -> bool:
-    is_valid = True
-    for index in range(len(actions)):
-        is_valid &= 0 <= actions[index] <= users
-    return is_valid
 
 
 @inlined
-def _report_state(users: Records, per_user: NDArray[np.float64], row: int) -> None:
-    for index in range(len(users)):
-        user = users[index]
-        per_user[_AOI, row, index], per_user[_BACKLOG, row, index] = user.age, user.backlog
-        per_user[_DELIVERED, row, index], per_user[_DEBT, row, index] = user.delivered, user.debt
-        per_user[_CONSTRAINT_COSTS, row, index] = 0.0
+def _report(user: Record, behind: float, out: NDArray[np.float64]) -> None:
+    age, backlog, delivered, debt = user.age, user.backlog, user.delivered, user.debt
+    out[_AOI], out[_BACKLOG], out[_DELIVERED], out[_DEBT] = age, backlog, delivered, debt
+    out[_CONSTRAINT_COSTS] = behind
+
+
+class _View(NamedTuple):
+    """One network's part of the state and of the outcome."""
+
+    users: Records
+    clock: Record
+    per_user: NDArray[np.float64]
+
+
+@inlined
+def _play_user(
+    kind: int, network: Network, prices: Records, view: _View, index: int, action: int
+) -> tuple[float, float, float]:
+    """Return the user's part of the objective, its penalty, and the packets that it is owed."""
+    spec, user = network.specs[index], view.users[index]
+    slot.transmit(user, index == action)
+    behind, objective, penalty, owed = slot.shortfall(kind, spec, user), 0.0, 0.0, 0.0
+    if kind == AOI:
+        objective = spec.unit_cost * user.age
+    elif kind == LATENCY and not spec.is_constraint:
+        objective = spec.unit_cost * user.backlog
+    else:
+        penalty = current_price(kind, prices[index], user) * behind
+        owed = max(user.debt + behind, 0.0)
+    _report(user, behind, view.per_user[index])
+    slot.advance(kind, network, spec, user, view.clock)
+    return objective, penalty, owed
 
 
 @inlined
 def _play(
-    network: Network,
-    prices: Records,
-    state: State,
-    row: int,
-    action: int,
-    per_user: NDArray[np.float64],
+    network: Network, prices: Records, view: _View, action: int
 ) -> tuple[float, float, float, float, float]:
     """Play a slot in one network and return its `TOTALS`."""
-    users, clock = state.users[row], state.clocks[row]
-    slot.transmit(users, action)
-    _report_state(users, per_user, row)
     aoi = waiting = latency_penalty = throughput_penalty = owed = 0.0
-    for index in range(len(users)):
-        spec, user = network.specs[index], users[index]
-        if spec.kind == AOI:
-            aoi += spec.unit_cost * user.age
-        elif not spec.is_constraint:
-            waiting += spec.unit_cost * user.backlog
+    for index in range(len(view.users)):
+        kind = network.specs[index].kind
+        if kind == AOI:
+            aoi += _play_user(AOI, network, prices, view, index, action)[0]
+        elif kind == LATENCY:
+            cost, penalty, packets = _play_user(LATENCY, network, prices, view, index, action)
+            waiting, latency_penalty, owed = (
+                waiting + cost,
+                latency_penalty + penalty,
+                owed + packets,
+            )
         else:
-            behind = slot.shortfall(spec, user)
-            per_user[_CONSTRAINT_COSTS, row, index] = behind
-            owed += max(user.debt + behind, 0.0)
-            if spec.kind == LATENCY:
-                latency_penalty += current_price(spec, prices[index], user) * behind
-            else:
-                throughput_penalty += current_price(spec, prices[index], user) * behind
-    cost = owed / clock.slot
-    slot.advance(network, users, clock)
+            _, penalty, packets = _play_user(THROUGHPUT, network, prices, view, index, action)
+            throughput_penalty, owed = throughput_penalty + penalty, owed + packets
+    cost = owed / view.clock.slot
+    view.clock.slot += 1
     return aoi + waiting, cost, -aoi, -waiting - latency_penalty, -throughput_penalty
 
 
@@ -184,7 +202,7 @@ def _play(
 def _step_only(
     specs: Records,
     traces: Observation,
-    constants: Observation,
+    template: Observation,
     prices: Records,
     users: Records,
     clocks: Records,
@@ -192,8 +210,8 @@ def _step_only(
     observation: Observation,
     per_user: NDArray[np.float64],
 ) -> tuple[float, float, float, float, float]:
-    totals = _play(Network(specs, traces), prices, State(users, clocks), 0, action, per_user)
-    observe(Observer(specs, constants), users[0], observation)
+    totals = _play(Network(specs, traces), prices, _View(users[0], clocks[0], per_user), action)
+    observe(Observer(specs, template), users[0], observation)
     return totals
 
 
@@ -201,7 +219,7 @@ def _step_only(
 def _step_all(
     specs: Records,
     traces: Observation,
-    constants: Observation,
+    template: Observation,
     prices: Records,
     users: Records,
     clocks: Records,
@@ -210,19 +228,59 @@ def _step_all(
     observations: Observation,
     per_user: NDArray[np.float64],
     totals: NDArray[np.float64],
-) -> None:
-    network, state = Network(specs, traces), State(users, clocks)
+) -> bool:
+    """Return False, with nothing changed, if an action is out of range."""
+    is_valid = True
+    for row in range(len(actions)):
+        is_valid &= 0 <= actions[row] <= len(specs)
+    if not is_valid:
+        return False
+    network = Network(specs, traces)
+    for row in range(len(clocks)):
+        if not restart[row]:
+            view = _View(users[row], clocks[row], per_user[row])
+            terms = _play(network, prices, view, actions[row])
+            objective, cost, aoi, latency, throughput = terms
+            totals[_OBJECTIVE, row], totals[_COST, row] = objective, cost
+            totals[_REWARD_AOI, row], totals[_REWARD_LATENCY, row] = aoi, latency
+            totals[_REWARD_THROUGHPUT, row] = throughput
+            totals[REWARD, row] = aoi + latency + throughput
+    # Short loops let the processor overlap networks, which one long loop would not.
     for row in range(len(clocks)):
         if restart[row]:
             slot.start(network, users[row], clocks[row])
-        if restart[row] or actions[row] == _STAY:
-            _report_state(users[row], per_user, row)
-            terms = (0.0, 0.0, 0.0, 0.0, 0.0)
-        else:
-            terms = _play(network, prices, state, row, actions[row], per_user)
-        for index in range(REWARD):
-            totals[index, row] = terms[index]
-        totals[REWARD, row] = (
-            terms[_REWARD_AOI] + terms[_REWARD_LATENCY] + terms[_REWARD_THROUGHPUT]
-        )
-        observe(Observer(specs, constants), users[row], observations[row])
+            _report_rest(users[row], per_user[row], totals[:, row])
+    for row in range(len(clocks)):
+        observe(Observer(specs, template), users[row], observations[row])
+    return True
+
+
+@kernel
+def _restart_all(
+    specs: Records,
+    traces: Observation,
+    template: Observation,
+    prices: Records,
+    users: Records,
+    clocks: Records,
+    restart: Flags,
+    observations: Observation,
+    per_user: NDArray[np.float64],
+    totals: NDArray[np.float64],
+) -> None:
+    for row in range(len(clocks)):
+        if restart[row]:
+            slot.start(Network(specs, traces), users[row], clocks[row])
+        _report_rest(users[row], per_user[row], totals[:, row])
+        observe(Observer(specs, template), users[row], observations[row])
+
+
+@inlined
+def _report_rest(
+    users: Records, per_user: NDArray[np.float64], totals: NDArray[np.float64]
+) -> None:
+    """Report a network that has not just played."""
+    for index in range(len(users)):
+        _report(users[index], 0.0, per_user[index])
+    for total in range(len(totals)):
+        totals[total] = 0.0

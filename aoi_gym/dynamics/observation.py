@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.dynamics.jit import inlined, kernel
-from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT, Network, Records
+from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT, Network, Record, Records
 
 COLUMNS = (
     "is_aoi",
@@ -40,7 +40,7 @@ Observation = NDArray[np.float32]
 
 class Observer(NamedTuple):
     specs: Records
-    constants: Observation  # (users, columns before "success_now")
+    template: Observation  # holds the values that never change
 
 
 def build_observer(network: Network) -> Observer:
@@ -53,7 +53,11 @@ def build_observer(network: Network) -> Observer:
         weight / (weight.max() or 1),
         np.minimum(specs["target"], 1),
     ]
-    return Observer(specs, np.stack(constants, axis=1).astype(np.float32))
+    template = np.zeros((len(specs), WIDTH), np.float32)
+    template[:, :SUCCESS_NOW] = np.stack(constants, axis=1)
+    template[:, SUCCESS_NOW], template[:, NEXT_ARRIVAL] = specs["success"], specs["arrival"]
+    template[:, BACKLOG] = specs["kind"] == THROUGHPUT
+    return Observer(specs, template.ravel())
 
 
 def observation_bounds(users: int) -> tuple[Observation, Observation]:
@@ -75,24 +79,33 @@ def _unsquash(value: float, scale: float) -> int:
 
 @inlined
 def observe(observer: Observer, users: Records, out: Observation) -> None:
+    for place in range(len(observer.template)):
+        out[place] = observer.template[place]
     for index in range(len(users)):
-        spec, user, row = observer.specs[index], users[index], index * WIDTH
-        for constant in range(SUCCESS_NOW):
-            out[row + constant] = observer.constants[index, constant]
-        out[row + SUCCESS_NOW] = user.success_now
-        out[row + NEXT_ARRIVAL] = user.next_arrival
-        if spec.kind == AOI:
-            out[row + AGE] = _squash(user.age, spec.age_scale)
-            out[row + PACKET_AGE] = _squash(user.packet_age, spec.age_scale)
-            out[row + AGE_GAP] = _squash(user.age - user.packet_age, spec.age_scale)
-            out[row + DEBT] = 0.0
-        else:
-            out[row + AGE] = out[row + PACKET_AGE] = out[row + AGE_GAP] = 0.0
-            pressure = np.float32(_DEBT_ZOOM * min(spec.debt_gain * user.debt, MAX_PRESSURE))
-            out[row + DEBT] = pressure / np.sqrt(np.float32(1) + abs(pressure))
-        out[row + BACKLOG] = _squash(user.backlog, 1.0)
+        _observe_user(observer.specs[index], users[index], index, out)
+
+
+@inlined
+def _observe_user(spec: Record, user: Record, index: int, out: Observation) -> None:
+    """Write the user's values that differ from the template."""
+    kind = spec.kind
+    row = np.uint32(index * WIDTH)  # unsigned spares a check for negative indices
+    age, packet_age, backlog, debt = user.age, user.packet_age, user.backlog, user.debt
+    out[row + DELIVERED] = user.delivered
+    if kind == AOI:
+        scale = spec.age_scale
+        out[row + AGE] = _squash(age, scale)
+        out[row + PACKET_AGE] = _squash(packet_age, scale)
+        out[row + AGE_GAP] = _squash(age - packet_age, scale)
+        out[row + BACKLOG], out[row + ARRIVED] = backlog, user.arrived
+    else:
+        pressure = np.float32(_DEBT_ZOOM * min(spec.debt_gain * debt, MAX_PRESSURE))
+        out[row + DEBT] = pressure / np.sqrt(np.float32(1) + abs(pressure))
+    if kind == LATENCY:
+        out[row + BACKLOG] = np.sqrt(np.float32(min(backlog, MAX_COUNT)))
         out[row + ARRIVED] = user.arrived
-        out[row + DELIVERED] = user.delivered
+    if spec.has_memory:
+        out[row + SUCCESS_NOW], out[row + NEXT_ARRIVAL] = user.success_now, user.next_arrival
 
 
 @kernel

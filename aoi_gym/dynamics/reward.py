@@ -47,7 +47,7 @@ def build_prices(specs: Records, reward: Reward) -> Records:
 
 
 @inlined
-def current_price(spec: Record, price: Record, user: Record) -> float:
+def current_price(kind: int, price: Record, user: Record) -> float:
     level: float = 1 + min(price.gain * user.debt, MAX_PRESSURE)
     # Latency multipliers span orders of magnitude between loose and tight limits.
-    return float(price.base) * (level * level if spec.kind == LATENCY else level)
+    return float(price.base) * (level * level if kind == LATENCY else level)

@@ -1,7 +1,9 @@
-"""The rules of one slot, for one network: `transmit`, then `advance`.
+"""The rules of one slot, for each user in turn: `transmit`, then `advance`.
 
 Between the two calls the state holds what the slot's cost counts: ages and backlogs as the
 scheduler saw them, and who got a packet. No random draw depends on an action.
+
+The user's `kind` is an argument, so that a caller that branches on it once gets code for each kind.
 """
 
 from aoi_gym.dynamics.jit import inlined
@@ -37,60 +39,56 @@ def start(network: Network, users: Records, clock: Record) -> None:
         user.true_success = _true_success(network, spec, user)
     clock.slot = 1
     for index in range(len(users)):
-        _open_slot(network, network.specs[index], users[index], clock)
+        spec = network.specs[index]
+        _open_slot(spec.kind, network, spec, users[index], clock)
 
 
 @inlined
-def transmit(users: Records, action: int) -> None:
-    """Send one packet to user `action`; a larger action idles."""
-    for index in range(len(users)):
-        user = users[index]
-        user.delivered = (index == action) & (user.backlog > 0) & user.gets_through
+def transmit(user: Record, is_chosen: bool) -> None:
+    user.delivered = is_chosen & (user.backlog > 0) & user.gets_through
 
 
 @inlined
-def shortfall(spec: Record, user: Record) -> float:
+def shortfall(kind: int, spec: Record, user: Record) -> float:
     """How far this slot falls behind the user's constraint, in packets.
 
     Its long-run mean is at most 0 exactly when the constraint holds.
     """
     behind: float = 0.0
-    if spec.kind == THROUGHPUT:
+    if kind == THROUGHPUT:
         behind = spec.target - user.delivered
-    elif spec.is_constraint:
+    elif kind == LATENCY and spec.is_constraint:
         behind = user.backlog * spec.target - user.arrived
     return behind
 
 
 @inlined
-def advance(network: Network, users: Records, clock: Record) -> None:
-    """Close the slot and open the next, up to the moment when the scheduler observes."""
-    clock.slot += 1
-    for index in range(len(users)):
-        spec, user = network.specs[index], users[index]
-        if spec.is_constraint:
-            user.debt = max(user.debt + shortfall(spec, user), spec.debt_floor)
-        if spec.kind == AOI:
-            user.age -= user.delivered * (user.age - user.packet_age)
-        elif spec.kind == LATENCY:
-            user.backlog -= user.delivered
-        _open_slot(network, spec, user, clock)
+def advance(kind: int, network: Network, spec: Record, user: Record, clock: Record) -> None:
+    """Close the user's slot and open its next, up to the moment when the scheduler observes."""
+    if kind == AOI:
+        user.age -= user.delivered * (user.age - user.packet_age)
+    else:
+        user.debt = max(user.debt + shortfall(kind, spec, user), spec.debt_floor)
+    if kind == LATENCY:
+        user.backlog -= user.delivered
+    _open_slot(kind, network, spec, user, clock)
 
 
 @inlined
-def _open_slot(network: Network, spec: Record, user: Record, clock: Record) -> None:
+def _open_slot(kind: int, network: Network, spec: Record, user: Record, clock: Record) -> None:
     arrival_luck, channel_luck = draw_pair(clock)
     arrival, success = spec.arrival, spec.success
-    if spec.source != BERNOULLI:
-        arrival = _move_source(spec, user, clock)
-    if spec.channel != BERNOULLI:
-        success = _move_channel(network, spec, user, clock)
+    if spec.has_memory:
+        if spec.source != BERNOULLI:
+            arrival = _move_source(spec, user, clock)
+        if spec.channel != BERNOULLI:
+            success = _move_channel(network, spec, user, clock)
     user.gets_through = channel_luck < success
-    if spec.kind == THROUGHPUT:
+    if kind == THROUGHPUT:
         return
     arrived = int(arrival_luck < arrival)
     user.arrived = arrived
-    if spec.kind == AOI:
+    if kind == AOI:
         user.age += 1
         user.packet_age = (user.packet_age + 1) * (1 - arrived)
         user.backlog = user.packet_age < user.age

@@ -30,6 +30,7 @@ SPEC = record_type(
     kind="i1",
     source="i1",
     channel="i1",
+    has_memory="?",  # in its source or its channel
     sees_current="?",
     is_constraint="?",
     arrival="f8",  # long-run mean
@@ -121,7 +122,7 @@ def build_network(scenario: Scenario) -> Network:
 
 
 def _describe_processes(spec: Record, user: User) -> None:
-    source, channel = user.arrival, user.success
+    source, channel, spec.has_memory = user.arrival, user.success, not user.is_memoryless
     if isinstance(source, Periodic):
         spec.source, spec.period = CYCLIC, source.period
     elif isinstance(source, OnOff):

@@ -9,13 +9,15 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from aoi_gym.dynamics.batch import REWARD, Batch, Flags, Outcome
+from aoi_gym.dynamics.batch import PER_USER, REWARD, TOTALS, Batch, Flags, Outcome
 from aoi_gym.dynamics.observation import Observation, useful_actions
 from aoi_gym.dynamics.reward import Reward
 from aoi_gym.envs.registration import EPISODE_SLOTS
 from aoi_gym.envs.single import make_spaces
 from aoi_gym.errors import InputError, check_whole
 from aoi_gym.scenario import ScenarioLike, load_scenario
+
+_MASK_KEYS = [f"_{key}" for key in PER_USER + TOTALS]
 
 
 def episode_limit(max_episode_steps: int | None) -> int:
@@ -89,4 +91,5 @@ class AoISchedulingVectorEnv(VectorEnv[Observation, Any, Any]):
 
 def _masked_info(outcome: Outcome, present: Flags) -> dict[str, Any]:
     info = outcome.info()
-    return info | {"_" + key: present.copy() for key in info}
+    info.update(dict.fromkeys(_MASK_KEYS, present))
+    return info

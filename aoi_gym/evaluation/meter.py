@@ -45,22 +45,21 @@ def new_meter(specs: Records, networks: int, newest_first: bool) -> Meter:
 
 
 @inlined
-def record(meter: Meter, row: int, specs: Records, users: Records, action: int, slot: int) -> None:
-    """Count one slot of one network, between `transmit` and `advance`."""
-    for index in range(len(users)):
-        user, tally, kind = users[index], meter.tallies[row, index], specs[index].kind
-        if kind == AOI:
-            tally.level += user.age
-            meter.histograms[index, _bin_of(user.age)] += 1
-        elif kind == LATENCY and user.backlog:
-            tally.level += user.backlog
-            tally.arrivals += user.arrived
-            _follow_packets(meter, row, index, user, slot)
-    if action < len(users):
-        user, tally = users[action], meter.tallies[row, action]
-        tally.attempts += 1
-        tally.deliveries += user.delivered
-        tally.peak_age += user.delivered * user.age
+def record(
+    kind: int, meter: Meter, row: int, index: int, user: Record, is_chosen: bool, slot: int
+) -> None:
+    """Count one slot of one user, between `transmit` and `advance`."""
+    tally, age, delivered = meter.tallies[row, index], user.age, user.delivered
+    tally.attempts += is_chosen
+    tally.deliveries += delivered
+    if kind == AOI:
+        tally.level += age
+        tally.peak_age += delivered * age
+        meter.histograms[index, _bin_of(age)] += 1
+    elif kind == LATENCY and user.backlog:
+        tally.level += user.backlog
+        tally.arrivals += user.arrived
+        _follow_packets(meter, row, index, user, slot)
 
 
 @inlined

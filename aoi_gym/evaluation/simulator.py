@@ -22,7 +22,17 @@ from aoi_gym.dynamics.observation import (
     useful_actions,
 )
 from aoi_gym.dynamics.rules import Memory, Policy, RulePolicy, choose
-from aoi_gym.dynamics.state import Network, Records, State, build_network, new_state
+from aoi_gym.dynamics.state import (
+    AOI,
+    LATENCY,
+    THROUGHPUT,
+    Network,
+    Record,
+    Records,
+    State,
+    build_network,
+    new_state,
+)
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.errors import AoIGymWarning, InputError, check_whole, users_code
 from aoi_gym.evaluation.meter import Meter, new_meter, record
@@ -227,11 +237,34 @@ def _start_all(network: Network, state: State) -> None:
 
 
 @inlined
+def _play_user(
+    kind: int,
+    network: Network,
+    users: Records,
+    clock: Record,
+    meter: Meter,
+    row: int,
+    index: int,
+    action: int,
+) -> None:
+    user = users[index]
+    slot.transmit(user, index == action)
+    record(kind, meter, row, index, user, index == action, clock.slot)
+    slot.advance(kind, network, network.specs[index], user, clock)
+
+
+@inlined
 def _play_slot(network: Network, state: State, meter: Meter, row: int, action: int) -> None:
     users, clock = state.users[row], state.clocks[row]
-    slot.transmit(users, action)
-    record(meter, row, network.specs, users, action, clock.slot)
-    slot.advance(network, users, clock)
+    for index in range(len(users)):
+        kind = network.specs[index].kind
+        if kind == AOI:
+            _play_user(AOI, network, users, clock, meter, row, index, action)
+        elif kind == LATENCY:
+            _play_user(LATENCY, network, users, clock, meter, row, index, action)
+        else:
+            _play_user(THROUGHPUT, network, users, clock, meter, row, index, action)
+    clock.slot += 1
 
 
 @kernel

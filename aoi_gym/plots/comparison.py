@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from aoi_gym.evaluation.statistics import VERDICTS, Result
 from aoi_gym.plots import style
+from aoi_gym.terminal import number
 
 if TYPE_CHECKING:
     from aoi_gym.evaluation.report import Comparison
@@ -31,7 +32,7 @@ def plot_comparison(comparison: "Comparison") -> Figure:
     _draw_costs(panels[0], ranked)
     if reference := style.reference_line(comparison.bounds):
         name, value = reference
-        panels[0].axvline(value, color=style.BLACK, linestyle="--", label=f"{name} {value:.4g}")
+        panels[0].axvline(value, color=style.BLACK, linestyle="--", label=f"{name} {number(value)}")
     for panel, kind in zip(panels[1:], kinds, strict=True):
         _draw_ratios(panel, ranked, kind)
     panels[0].set_yticks(range(len(ranked)), [style.policy_label(r.policy) for r in ranked])
@@ -58,7 +59,7 @@ def _draw_costs(panel: Axes, ranked: list[Result]) -> None:
             result.cost, row, xerr=result.cost_ci95, color=colour, fmt=marker, label=label
         )
         panel.annotate(
-            f"{result.cost:.4g}",
+            number(result.cost),
             (result.cost, row),
             (8, 0),
             textcoords="offset points",
@@ -80,6 +81,9 @@ def _draw_ratios(panel: Axes, ranked: list[Result], kind: str) -> None:
     for verdict, (colour, marker) in _LOOKS.items():
         if chosen := [point[:2] for point in points if point[2] is verdict]:
             panel.plot(*zip(*chosen, strict=True), marker, color=colour, markersize=5)
+    for row, result in enumerate(ranked):
+        if any(user.kind == kind and not user.stable for user in result.users):
+            panel.plot(0.97, row, ">", color=style.RED, transform=panel.get_yaxis_transform())
     panel.axvline(1, color=style.BLACK, linewidth=1)
     ratios = [0.9, 1.1, *(point[0] for point in points)]
     panel.update_datalim([(ratio, 0) for ratio in ratios])
