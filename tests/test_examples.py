@@ -1,0 +1,60 @@
+"""The main job and the examples, run as a user runs them."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import aoi_gym
+from helpers import ROOT, read_rows
+
+
+def script(path, *flags):
+    done = subprocess.run([sys.executable, ROOT / path, *flags], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_train_py_compares_five_policies():
+    table = script("train.py", "--steps=2e5", "--slots=1e6", "--hyper=validation_slots=1e5")
+    rows = {row["policy"]: row for row in read_rows("runs/paper/comparison.csv")}
+    assert set(rows) == {"ppo", "dqn", "pi_h", "pi_vw", "pi_rd"}
+    assert all(name in table for name in rows)
+    for agent in ("ppo", "dqn"):
+        assert (float(rows[agent]["cost"]) < 2.25, rows[agent]["constraints_met"]) == (True, "True")
+    assert Path("runs/paper/comparison.png").exists()
+
+
+def test_stock_ppo_learns_far_better_than_random():
+    output = script("examples/stock_sb3.py", "30000")
+    random, learned = map(float, re.findall(r"reward a slot: (\S+)", output))
+    assert random / 2 < learned < 0
+
+
+def test_own_policy_is_compared_with_the_baselines():
+    output = script("examples/own_policy.py")
+    assert re.search(r"mine +2\.\d+ ± .* met", output)
+    assert "whittle" in output
+
+
+def test_the_trace_scenarios_split_their_recordings():
+    folder = Path(shutil.copytree(ROOT / "examples/traces", "traces"))
+    times = [*range(1, 600, 2), *range(601, 1001)]
+    for name in ("Verizon-LTE-short.down", "ATT-LTE-driving-2016.down"):
+        np.savetxt(folder / name, times, "%d")
+    for part, usable in (("train", 0.5), ("test", 1)):
+        users = aoi_gym.load_scenario(folder / f"{part}.toml").users
+        assert {user.mean_success for user in users} == {usable}
+
+
+def test_the_docs_python_blocks_run():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    blocks = [
+        b for page in pages for b in re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+    ]
+    assert blocks
+    for block in blocks:
+        exec(block, {})

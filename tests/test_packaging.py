@@ -1,0 +1,100 @@
+"""The installed package, its imports and its compile cache."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import aoi_gym
+from helpers import ROOT, python
+
+PLAY = """
+import gymnasium as gym
+env = gym.make("aoi_gym:AoIScheduling-Bursty-v0")
+env.reset(seed=0)
+print(round(sum(env.step(slot % 6)[1] for slot in range(200)), 4))
+"""
+
+
+def call(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def copy_source(target):
+    for name in ("aoi_gym", "agents", "baselines"):
+        shutil.copytree(ROOT / name, target / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, target)
+    return target
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_installed_commands_work_beside_a_users_agents_and_baselines(route, tmp_path):
+    source, site = copy_source(tmp_path / "source"), tmp_path / "site"
+    pip, alone = [sys.executable, "-m", "pip"], ["--no-deps", "--no-build-isolation", "--no-index"]
+    if route == "wheel":
+        call(*pip, "wheel", *alone, "--wheel-dir=wheels", source)
+        (requirement,) = Path("wheels").iterdir()
+    else:
+        git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "test"]):
+            call(*git, *step)
+        requirement = f"git+{source.as_uri()}"
+    call(*pip, "install", *alone, "--target", site, requirement)
+    shutil.rmtree(source)
+    assert {path.name for path in site.iterdir() if path.suffix == ""} == {"aoi_gym", "bin"}
+    assert (site / "aoi_gym/py.typed").exists()
+
+    for name in ("agents", "baselines"):
+        Path(name).mkdir()
+        Path(name, "__init__.py").write_text("raise RuntimeError('the user\\'s own package')")
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([".", str(site)])}
+    where = python("import aoi_gym.baselines.priced as m; print(m.__file__)", env=env)
+    assert Path(where).is_relative_to(site)
+    command = site / "bin/aoi-gym"
+    call(command, "train", "--algo=dqn", "--steps=2048", "--no-compare", "--out=run", env=env)
+    flags = ["--policy=run", "--policy=ppo", "--slots=320000", "--json"]
+    results = json.loads(call(command, "evaluate", *flags, env=env))["results"]
+    assert results[1]["cost"] == pytest.approx(2.118, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"),
+    [
+        (PLAY, "torch cvxpy matplotlib"),
+        ("from aoi_gym.cli import app; app(['-h'], standalone_mode=False)", "torch cvxpy numba"),
+        ("import aoi_gym; aoi_gym.evaluate('paper', 'ppo', slots=32)", "torch cvxpy matplotlib"),
+    ],
+    ids=["env", "help", "agent"],
+)
+def test_heavy_libraries_are_not_imported(code, unwanted):
+    loaded = python(f"{code}\nimport sys; print(*sys.modules)").splitlines()[-1].split()
+    assert "aoi_gym" in loaded
+    assert not set(unwanted.split()) & set(loaded)
+
+
+def test_every_exported_name_exists():
+    assert all(getattr(aoi_gym, name) for name in aoi_gym.__all__)
+
+
+def test_the_jit_changes_nothing_and_needs_no_writable_cache(tmp_path):
+    (tmp_path / "file").touch()
+    expected = python(PLAY)
+    assert python(PLAY, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}) == expected
+    assert python(PLAY, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file")}) == expected
+
+
+def test_a_stale_cache_does_not_survive_an_edit_to_a_callee(tmp_path):
+    source = copy_source(tmp_path / "source")
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    before = python(PLAY, cwd=source, env=env)
+    assert list(tmp_path.glob("cache/**/*.nbc"))
+    callee = source / "aoi_gym/dynamics/slot.py"
+    callee.write_text(callee.read_text().replace("user.age += 1", "user.age += 2"))
+    assert float(python(PLAY, cwd=source, env=env)) < float(before)
