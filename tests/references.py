@@ -1,4 +1,4 @@
-"""Values for the paper's network from an independent simulator (10⁸ slots) and an independent LP."""
+"""Values for the paper's network, from an independent simulator (10⁸ slots) and LP."""
 
 # (policy, α, β): AoI, latency, throughput
 PAPER_POLICIES = {

@@ -3,12 +3,12 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from references import OPTIMA
 
 import aoi_gym
 from aoi_gym import GilbertElliott, InputError, Scenario, make_policy
 from aoi_gym.policies import NAMES
 from helpers import aoi, latency, measure, paper, throughput
+from references import OPTIMA
 
 
 class ThroughPredict:

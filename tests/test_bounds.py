@@ -5,15 +5,15 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pytest
-from generate import generate_scenario
-from references import OPTIMA
 from scipy import sparse
 from scipy.optimize import linprog
 
 import aoi_gym
 from aoi_gym import NotApplicableError, Scenario, compute_bounds, make_policy
 from aoi_gym.policies import BASELINES
+from generate import generate_scenario
 from helpers import aoi, latency, measure, paper, throughput
+from references import OPTIMA
 
 
 @pytest.mark.parametrize(("alpha", "beta"), OPTIMA)

@@ -3,7 +3,6 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from generate import generate_scenario
 
 import aoi_gym
 from aoi_gym import FixedPenalty, GilbertElliott, OnOff, Periodic, Scenario, Trace
@@ -11,6 +10,7 @@ from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.evaluation.simulator import Schedule, simulate
 from aoi_gym.evaluation.statistics import summarise
 from aoi_gym.scenario.planning import make_plan
+from generate import generate_scenario
 from helpers import aoi, every_process, latency, measure, throughput
 from oracle import Oracle, SplitMix
 

@@ -1,19 +1,19 @@
-"""πH, πVW and πRD: reference values, the paper's theorems, and each choice where it is ambiguous."""
+"""πH, πVW and πRD: reference values, the paper's theorems, and its ambiguous points."""
 
 import math
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from generate import generate_scenario
-from references import PAPER_POLICIES, TEN_USERS
 
 from aoi_gym import AoIGymWarning, NotApplicableError, Scenario, make_policy
 from aoi_gym.baselines.targets import counter_thresholds, service_shares, target_intervals
 from aoi_gym.dynamics.streams import stream_keys
 from aoi_gym.scenario.planning import column, of_kind, share_slots
+from generate import generate_scenario
 from helpers import aoi, latency, measure, paper, throughput
 from oracle import Oracle, PseudocodePolicy
+from references import PAPER_POLICIES, TEN_USERS
 
 
 @pytest.mark.filterwarnings("ignore::aoi_gym.AoIGymWarning")  # β = 1 is unreachable

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from test_scenario_files import TEXTS, written
 
 from aoi_gym import AoIGymWarning, InputError, Scenario, load_scenario, load_trace
 from aoi_gym.scenario.schema import USER_KEYS
 from helpers import aoi, latency, throughput
+from test_scenario_files import TEXTS, written
 
 BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
     f"a{n}: &a{n} [{', '.join([f'*a{n - 1}'] * 9)}]\n" for n in range(1, 12)
@@ -56,7 +56,7 @@ def test_a_mistake_is_named(suffix, old, new, message):
         ("s.csv", "kind,q,p\n", "no users"),
         ("s.xlsx", "PK", "unknown file type"),
         ("s.yaml", BOMB, "aliases expand"),
-        ("s.yaml", "[" * 100_000, "nests deeper"),
+        ("s.yaml", "[" * 100_000, "nests deeper|nesting depth"),
         ("s.json", "[" * 100_000, "nests deeper"),
         ("s.toml", "a = " + "[" * 100_000, "nests deeper"),
         ("s.toml", "a." * 100_000 + "a = 1", "nests deeper"),

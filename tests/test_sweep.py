@@ -1,6 +1,7 @@
 """Sweeps on local processes and on a real Ray, which these tests start on loopback."""
 
 import os
+import secrets
 import signal
 import socket
 import subprocess
@@ -103,7 +104,12 @@ def cluster():
     """A Ray head whose workers start in a folder of their own."""
     pytest.importorskip("ray")
     port = free_port()
-    with tempfile.TemporaryDirectory(prefix="ray", ignore_cleanup_errors=True) as home:
+    with (
+        tempfile.TemporaryDirectory(prefix="ray", ignore_cleanup_errors=True) as home,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        patch.setenv("RAY_AUTH_MODE", "token")
+        patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
         environment = os.environ | private_environment(Path(home)) | {"PYTHONUNBUFFERED": "1"}
         flags = [
             "--head",
@@ -129,7 +135,8 @@ def cluster():
             assert head.poll() is None, log.read_text()
             yield f"--ray-address=127.0.0.1:{port}"
         finally:
-            os.killpg(head.pid, signal.SIGKILL)
+            if head.poll() is None:
+                os.killpg(head.pid, signal.SIGKILL)
             head.wait()
 
 

@@ -15,7 +15,8 @@ from aoi_gym.errors import InputError, quote
 from aoi_gym.experiments.cells import Cell, Outcome, describe_error, run_cell
 from aoi_gym.experiments.workers import RETRIES, WORKER_DIED
 
-_NO_REPORTS = {"RAY_USAGE_STATS_ENABLED": "0"}
+# With statistics off, `ray start` still reports that they are off, unless it has no URL.
+_NO_REPORTS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": ""}
 # Otherwise Ray listens on every interface, and finds its address by a route to a public host.
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 

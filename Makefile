@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+PRESETS := paper paper-weighted mixed mixed-weighted bursty
+WEIGHTS := $(foreach preset,$(PRESETS),weights/$(preset)/ppo weights/$(preset)/dqn)
+
+.PHONY: run test lint benchmark weights $(WEIGHTS)
+
+run: $(VENV)/installed
+	$(BIN)/python train.py
+
+test: $(VENV)/installed-dev
+	$(BIN)/python -m pytest --quiet --numprocesses 2
+
+# mypy sees agents/ and baselines/ under aoi_gym only in an installed tree.
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build
+	$(INSTALL) --no-deps --target build/staged .
+	cp train.py examples/*.py benchmarks/*.py build/staged
+	cd build/staged && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml aoi_gym *.py
+	rm -rf build
+
+benchmark: $(VENV)/installed
+	$(BIN)/python benchmarks/run.py
+
+weights: $(WEIGHTS)
+
+$(WEIGHTS): weights/%: $(VENV)/installed
+	$(BIN)/aoi-gym train --scenario $(*D) --algo $(*F) --no-compare --overwrite --out runs/$@
+	cp runs/$@/policy.safetensors agents/weights/$(*D)-$(*F).safetensors
+
+$(VENV)/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "aoi-gym needs Python 3.11 or later; try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/installed-dev: $(VENV)/installed
+	$(INSTALL) --editable '.[dev]'
+	touch $@

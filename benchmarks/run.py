@@ -1,0 +1,194 @@
+"""Measure every speed ratio in one run: run.py [NAME...]. Keep the machine otherwise idle."""
+
+import functools
+import itertools
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import gymnasium as gym
+import numpy as np
+
+import aoi_gym
+from aoi_gym import User
+
+Work = Callable[[], object]
+
+
+def seconds(work: Work) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def alternate(first: Work, second: Work, rounds: int) -> tuple[float, float, float]:
+    """After a warm-up, the median time of each side, and the median of second / first."""
+    first(), second()
+    times = np.array([(seconds(first), seconds(second)) for _ in range(rounds)])
+    one, two = np.median(times, axis=0)
+    return one, two, float(np.median(times[:, 1] / times[:, 0]))
+
+
+def report(what: str, detail: str, value: float, target: str) -> None:
+    relation, limit = target.split()
+    holds = value >= float(limit) if relation == "≥" else value <= float(limit)
+    verdict = "" if holds else " MISSED"
+    print(f"| {what} | {detail} | {value:.3g} | {target}{verdict} |", flush=True)
+
+
+def stepping(env: Any, steps: int) -> Work:
+    """Step an env, alone or a vector, with random actions that are drawn off the clock."""
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(steps)]
+    is_single = isinstance(env, gym.Env)
+
+    def work() -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if is_single and (terminated or truncated):
+                env.reset()
+
+    return work
+
+
+def envs() -> None:
+    names = "AoIScheduling-v0", "CartPole-v1"
+    singles = [stepping(gym.make(name), 10_000) for name in names]
+    ours, theirs, ratio = alternate(singles[0], singles[1], 21)
+    report("`gym.make` / CartPole", f"{10 / ours:.0f}k, {10 / theirs:.0f}k steps/s", ratio, "≥ 1")
+    vectors = [stepping(gym.make_vec(name, 1024), 1000) for name in names]
+    ours, theirs, ratio = alternate(vectors[0], vectors[1], 21)
+    detail = f"{1.024 / ours:.1f}M, {1.024 / theirs:.1f}M steps/s"
+    report("vector of 1,024 / CartPole's", detail, ratio, "≥ 2")
+
+
+def simulator() -> None:
+    env, policy = gym.make("AoIScheduling-v0", max_episode_steps=-1), aoi_gym.make_policy("pi_h")
+
+    def loop() -> None:
+        observation, _ = env.reset(seed=0)
+        for _ in range(20_000):
+            observation, *_ = env.step(policy.predict(observation)[0])
+
+    run = functools.partial(aoi_gym.evaluate, "paper", policy, slots=20_000_000, warmup=0)
+    compiled, plain, ratio = alternate(functools.partial(run, threads=1), loop, 9)
+    detail = f"{20 / compiled:.1f}M, {20 / plain:.0f}k slots/s"
+    report("πH: simulator / Gymnasium loop", detail, 1000 * ratio, "≥ 100")
+    two, one, ratio = alternate(lambda: run(threads=2), lambda: run(threads=1), 15)
+    report("πH: two threads / one", f"{20 / two:.1f}M, {20 / one:.1f}M slots/s", ratio, "≥ 1.7")
+
+
+def training() -> None:
+    import torch
+    from stable_baselines3 import PPO
+
+    torch.set_num_threads(1)
+    goal = 1.02 * (aoi_gym.compute_bounds("paper").optimum or 0)
+    in_env, reached = [], []
+    step = aoi_gym.AoISchedulingVecEnv.step
+
+    def timed_step(env: Any, actions: Any) -> Any:
+        start, result = time.perf_counter(), step(env, actions)
+        in_env.append(time.perf_counter() - start)
+        return result
+
+    def note(point: dict[str, Any]) -> None:
+        if point["constraints_met"] and point["cost"] <= goal:
+            reached.append(time.perf_counter() - start)
+
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        train = functools.partial(aoi_gym.train, out=folder, overwrite=True, progress=False)
+        train(steps=1)
+        start = time.perf_counter()
+        train(callback=note)
+        # Validation is left out here, because it would pad the training time.
+        with mock.patch.object(aoi_gym.AoISchedulingVecEnv, "step", timed_step):
+            total = seconds(
+                lambda: train(hyperparameters={"validations": 1, "validation_slots": 32})
+            )
+    detail = f"{sum(in_env):.1f} s of {total:.1f} s"
+    report("env's share of PPO's training", detail, sum(in_env) / total, "≤ 0.1")
+
+    model, spent, is_there = PPO("MlpPolicy", gym.make("AoIScheduling-v0"), seed=0), 0.0, False
+    while spent < 10 * reached[0] and not is_there:
+        spent += seconds(lambda: model.learn(8192, reset_num_timesteps=False))
+        (result,) = aoi_gym.evaluate("paper", model, slots=320_000, warmup=5000).results
+        is_there = bool(result.constraints_met and result.cost and result.cost <= goal)
+    stock = f"{spent:.0f} s" if is_there else f"not there when stopped at {spent:.0f} s"
+    detail = f"{stock}, {reached[0]:.1f} s"
+    report("time to 2% of the optimum: stock PPO / defaults", detail, spent / reached[0], "≥ 5")
+
+
+def network(users: int) -> aoi_gym.Scenario:
+    """Half AoI, a fifth latency and the rest throughput users, at a load of one half."""
+    ten = [User("aoi", arrival=0.5, success=0.8)] * 5
+    ten += [User("latency", arrival=0.8 / users, success=0.8, max_latency=20)] * 2
+    ten += [User("throughput", success=0.8, min_throughput=0.8 / users)] * 3
+    return aoi_gym.Scenario(ten * (users // 10))
+
+
+def scale() -> None:
+    def simulating(name: str, users: int) -> Work:
+        scenario = network(users)
+        policy, slots = aoi_gym.make_policy(name, scenario), 80_000_000 // users
+        return lambda: aoi_gym.evaluate(scenario, policy, slots=slots, warmup=0, threads=1)
+
+    def vector(users: int) -> Work:
+        env = gym.make_vec("AoIScheduling-v0", 16, scenario=network(users))
+        return stepping(env, 500_000 // users)
+
+    sides = {name: (functools.partial(simulating, name), 80e6) for name in ("pi_h", "whittle")}
+    for name, (make, user_slots) in {**sides, "vector env of 16": (vector, 8e6)}.items():
+        for few, many in itertools.pairwise((10, 100, 1000)):
+            before, after, ratio = alternate(make(few), make(many), 5)
+            detail = f"{1e9 * after / user_slots:.1f} ns, {1e9 * before / user_slots:.1f} ns"
+            report(f"{name}, a user and slot: {many:,} users / {few}", detail, ratio, "≤ 1.5")
+
+
+def python(code: str) -> str:
+    command = [sys.executable, "-c", code]
+    folder = Path(__file__).parent
+    return subprocess.run(command, capture_output=True, text=True, check=True, cwd=folder).stdout
+
+
+def memory() -> None:
+    def peak(slots: int | None) -> float:
+        # ru_maxrss would inherit this process's own peak.
+        code = f"import run, aoi_gym; aoi_gym.evaluate(run.network(1000), 'pi_h', slots={slots}"
+        status = python(
+            f"{code}{', warmup=0' * bool(slots)}); print(open('/proc/self/status').read())"
+        )
+        return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+    peak(32)
+    short, long, default = peak(100_000), peak(1_000_000), peak(None)
+    report("memory: ten times the slots", f"{long:.0f} MB, {short:.0f} MB", long / short, "≤ 1.02")
+    report("memory: πH at 1,000 users, in GB", f"{default:.0f} MB", default / 1024, "≤ 1")
+
+
+def startup() -> None:
+    ours = "import aoi_gym, gymnasium; gymnasium.make('AoIScheduling-v0')"
+    base, made, ratio = alternate(
+        lambda: python("import gymnasium, numba"), lambda: python(ours), 9
+    )
+    report("import and `gym.make` / gymnasium, numba", f"{made:.2f} s, {base:.2f} s", ratio, "≤ 2")
+    code = "from aoi_gym.cli import app; app(['--help'], standalone_mode=False)"
+    loaded = python(f"{code}; import sys; print(*sys.modules)").split()
+    heavy = {"torch", "cvxpy"} & set(loaded)
+    report("torch and cvxpy imported by `--help`", ", ".join(heavy) or "neither", len(heavy), "≤ 0")
+
+
+if __name__ == "__main__":
+    benchmarks = {run.__name__: run for run in (envs, simulator, training, scale, memory, startup)}
+    if unknown := set(sys.argv[1:]) - set(benchmarks):
+        sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(benchmarks)}")
+    print("| Ratio | The two sides | Measured | Target |\n|---|---|---|---|")
+    for name in sys.argv[1:] or benchmarks:
+        benchmarks[name]()
