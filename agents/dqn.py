@@ -34,7 +34,8 @@ class _Values(nn.Module):
 class _Policy(DQNPolicy):
     def __init__(self, *arguments: Any, shape: tuple[str, int, int], **options: Any) -> None:
         self._shape = shape
-        super().__init__(*arguments, optimizer_kwargs={"fused": True}, **options)
+        options["optimizer_kwargs"] = {"fused": True}
+        super().__init__(*arguments, **options)
 
     def make_q_net(self) -> Any:
         return _Values(*self._shape)
@@ -71,7 +72,7 @@ class SchedulingDQN(Learner, DQN):
         actions = torch.where(explores, noise, values).argmax(1).numpy()
         return actions, actions
 
-    def _store_transition(  # type: ignore[override]
+    def _store_transition(
         self, replay_buffer: Any, action: Any, following: Any, reward: Any, dones: Any, infos: Any
     ) -> None:
         """No episode ends, so SB3's search of every env's info for an ending is skipped."""

@@ -70,7 +70,9 @@ class _Rollouts(RolloutBuffer):
         seen = torch.cat([torch.from_numpy(self.observations).flatten(0, 1), last_observations])
         before, after = seen[: -self.n_envs], seen[self.n_envs :]
         luck = model.luck(before, torch.from_numpy(self.actions), after)
-        outputs = torch.cat([model.policy.critic(part) for part in seen.split(model.batch_size)])
+        outputs = torch.cat(
+            [model.policy.critic(part) for part in torch.split(seen, model.batch_size)]
+        )
         values = outputs[..., 0].sum(1).view(-1, self.n_envs).numpy()
         worth = (outputs[: -self.n_envs, :, 1:] * luck).sum((1, 2)).view(shape).numpy()
 
@@ -83,7 +85,7 @@ class _Rollouts(RolloutBuffer):
         self.returns += worth
         self.values += worth
         factors = torch.cat([torch.ones_like(luck[..., :1]), luck], 2)
-        self._factors = factors.unflatten(0, shape).transpose(0, 1).flatten(0, 1)
+        self._factors = torch.unflatten(factors, 0, shape).transpose(0, 1).flatten(0, 1)
 
     def _get_samples(self, batch_inds: Any, env: Any = None) -> RolloutBufferSamples:
         samples = super()._get_samples(batch_inds, env)

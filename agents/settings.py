@@ -81,7 +81,7 @@ def make_settings(
     check_choice("algo", algo, ALGORITHMS)
     defaults = base or _defaults(scenario, algo)
     names = [field.name for field in dataclasses.fields(defaults)]
-    changes = {}
+    changes: dict[str, Any] = {}
     for written, value in (overrides or {}).items():
         name = normalise(str(written))
         if name not in names:

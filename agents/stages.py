@@ -22,6 +22,7 @@ from aoi_gym.evaluation.statistics import Result
 from aoi_gym.storage import write_csv
 
 _LOGGED_USERS = 30
+_NEVER = 2**62  # SB3's own log waits for `_log`
 
 
 class Trainer:
@@ -61,7 +62,7 @@ class Trainer:
                     continue
                 with _seeded(run.seed, model.num_timesteps + 1) as rng:
                     model.practice.rng, remaining = rng, int(end) - model.num_timesteps
-                    model.learn(remaining, report, log_interval=None, reset_num_timesteps=False)
+                    model.learn(remaining, report, log_interval=_NEVER, reset_num_timesteps=False)
                 result = self._validate_and_save()
                 _log(logger, result, model.num_timesteps)
                 yield self.curve[-1]

@@ -13,11 +13,11 @@ from aoi_gym.scenario import ScenarioLike
 
 
 class _InTurn(NamedTuple):
-    count: int
+    users: int
 
 
 class _Uniform(NamedTuple):
-    count: int
+    users: int
 
 
 class _Fair(NamedTuple):
@@ -40,7 +40,7 @@ def _next_in_turn(
     parameters: _InTurn, specs: Records, users: Records, notes: Records, turn: Record
 ) -> int:
     action = _next_waiting(users, turn.cursor, 0)
-    if action < parameters.count:
+    if action < parameters.users:
         turn.cursor = action + 1
     return action
 
@@ -50,7 +50,7 @@ def _any_waiting(
     parameters: _Uniform, specs: Records, users: Records, notes: Records, turn: Record
 ) -> int:
     waiting = 0
-    for position in range(parameters.count):
+    for position in range(parameters.users):
         waiting += users[position].backlog > 0
     luck, _ = draw_pair(turn)
     return _next_waiting(users, 0, int(luck * waiting))

@@ -144,8 +144,12 @@ def scale() -> None:
         env = gym.make_vec("AoIScheduling-v0", 16, scenario=network(users))
         return stepping(env, 500_000 // users)
 
-    sides = {name: (functools.partial(simulating, name), 80e6) for name in ("pi_h", "whittle")}
-    for name, (make, user_slots) in {**sides, "vector env of 16": (vector, 8e6)}.items():
+    sides: dict[str, tuple[Callable[[int], Work], float]] = {
+        "πH": (functools.partial(simulating, "pi_h"), 80e6),
+        "`whittle`": (functools.partial(simulating, "whittle"), 80e6),
+        "vector env of 16": (vector, 8e6),
+    }
+    for name, (make, user_slots) in sides.items():
         for few, many in itertools.pairwise((10, 100, 1000)):
             before, after, ratio = alternate(make(few), make(many), 5)
             detail = f"{1e9 * after / user_slots:.1f} ns, {1e9 * before / user_slots:.1f} ns"

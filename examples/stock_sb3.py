@@ -3,6 +3,7 @@
 import sys
 
 import gymnasium as gym
+import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -17,8 +18,8 @@ model = PPO("MlpPolicy", gym.make("aoi_gym:AoIScheduling-v0"), seed=0).learn(ste
 for name, policy in {"random": aoi_gym.make_policy("random"), "stock PPO": model}.items():
     env = Monitor(gym.make("aoi_gym:AoIScheduling-v0", max_episode_steps=1000))
     env.reset(seed=1000)
-    episode_return, _ = evaluate_policy(policy, env, n_eval_episodes=5)
-    print(f"{name}, reward a slot: {episode_return / 1000:.2f}")
+    returns, _ = evaluate_policy(policy, env, n_eval_episodes=5, return_episode_rewards=True)
+    print(f"{name}, reward a slot: {np.mean(returns) / 1000:.2f}")
 
 # Short episodes hide whether the constraints hold in the long run. This shows it.
 print(aoi_gym.evaluate("paper", {"stock PPO": model, "pi_h": "pi_h"}, slots=160_000, warmup=5000))

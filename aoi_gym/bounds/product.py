@@ -79,7 +79,7 @@ class ProductMDP:
                 _arrive(chain, self._along(moved, axis), self._along(spare, axis))
                 moved, spare = spare, moved
             if _blend(chances, moved) <= accuracy:
-                return chances / chances.sum()
+                return chances / float(chances.sum())
         raise NotApplicableError("the exact optimum does not converge in reasonable time")
 
     def marginals(self, chances: Floats) -> list[Floats]:

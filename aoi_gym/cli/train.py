@@ -151,10 +151,12 @@ def _compare(
     default = "pi_vw" if any(limited) else "pi_h"
     if scenario.spare_share <= 0:  # the paper's policies do not apply
         rivals, default = ["max_weight", "whittle"], "whittle"
-    agents = {run.algo: run.folder.parent if has_seeds else run.folder for run in runs}
+    agents = {
+        run.algo: str((run.folder.parent if has_seeds else run.folder).absolute()) for run in runs
+    }
     comparison = compare(
         scenario,
-        {**agents, **{name: name for name in rivals}},
+        agents | {name: name for name in rivals},
         slots=slots,
         baseline=baseline or default,
         progress=True,

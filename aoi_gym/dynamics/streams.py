@@ -23,7 +23,8 @@ class Purpose(IntEnum):
 def stream_keys(seed: int | None, count: int, *purpose: int) -> NDArray[np.uint64]:
     """Derive `count` starting states; a larger count keeps the earlier ones."""
     entropy = None if seed is None else check_whole("seed", seed, 0, 2**128)
-    return np.random.SeedSequence(entropy, spawn_key=purpose).generate_state(count, np.uint64)
+    sequence = np.random.SeedSequence(entropy, spawn_key=purpose)
+    return np.asarray(sequence.generate_state(count, np.uint64), np.uint64)
 
 
 @inlined

@@ -8,7 +8,7 @@ EPISODE_SLOTS = 1000
 
 
 def register_envs() -> None:
-    variants = {"": {}} | {
+    variants: dict[str, dict[str, str]] = {"": {}} | {
         "-" + preset.title().replace("-", ""): {"scenario": preset} for preset in PRESETS
     }
     for suffix, arguments in variants.items():

@@ -67,7 +67,7 @@ class AoISchedulingVecEnv(VecEnv):
             infos = [{} for _ in range(self.num_envs)]
         if ended.any():
             fresh = self._restart(ended)
-            for index in np.flatnonzero(ended):
+            for index in np.flatnonzero(ended).tolist():
                 infos[index]["terminal_observation"] = observations[index]
                 infos[index]["TimeLimit.truncated"] = True
                 if self._full_info:

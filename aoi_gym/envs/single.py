@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from aoi_gym.envs.viewer import Viewer
 
 
-def make_spaces(users: int) -> tuple[gym.spaces.Box, "gym.spaces.Discrete[np.int64]"]:
+def make_spaces(users: int) -> tuple[gym.Space[Any], "gym.spaces.Discrete[np.int64]"]:
     return gym.spaces.Box(*observation_bounds(users)), gym.spaces.Discrete(users + 1)
 
 

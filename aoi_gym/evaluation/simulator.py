@@ -132,7 +132,7 @@ def simulate(
         np.concatenate([meter.tallies for meter in meters]),
         np.concatenate(first_halves),
         sum((meter.histograms for meter in meters[1:]), meters[0].histograms),
-        np.concatenate([meter.queues["overflowed"] for meter in meters]).any(axis=0),
+        np.concatenate([meter.queues["overflowed"] for meter in meters]).max(axis=0),
     )
 
 

@@ -24,10 +24,9 @@ _POLICY_COLOURS = {"pi_h": style.BLUE, "pi_vw": style.BLUE, "pi_rd": style.RED}
 def _draw(panel: Axes, rows: Rows, policy: str, column: str, **look: Any) -> None:
     key = next(key for key in _AXES if key in rows[0])
     points = [(row[key], row[column]) for row in rows if row["policy"] == policy]
-    defaults = {"color": _POLICY_COLOURS.get(policy, style.BLACK), **_LINES[policy]}
-    panel.plot(
-        *zip(*points, strict=True), **defaults | {"label": style.policy_label(policy)} | look
-    )
+    colour, label = _POLICY_COLOURS.get(policy, style.BLACK), style.policy_label(policy)
+    look = {"color": colour, "label": label, **_LINES[policy], **look}
+    panel.plot(*zip(*points, strict=True), **look)
     panel.set_xlabel(_AXES[key])
 
 

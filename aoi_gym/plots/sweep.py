@@ -36,8 +36,8 @@ def plot_sweep(rows: Rows, parameters: Sequence[str], scenario: str) -> Figure:
         panel.set(title=style.plain(title, 48), xlabel=style.plain(across), ylabel="cost")
     for panel in panels[count:]:
         panel.set_visible(False)
-    legend = {line.get_label(): line for panel in panels for line in panel.get_lines()}
-    legend = {label: line for label, line in legend.items() if not str(label).startswith("_")}
+    legend = {str(line.get_label()): line for panel in panels for line in panel.get_lines()}
+    legend = {label: line for label, line in legend.items() if not label.startswith("_")}
     figure.legend(legend.values(), legend, loc="outside right center", frameon=False)
     shown = f" (the first {count} of {len(facets)} panels)" if count < len(facets) else ""
     figure.suptitle(f"{style.plain(scenario)}: means and 95% intervals{shown}")
@@ -62,7 +62,7 @@ def _draw(panel: Axes, rows: Rows, across: str, policies: list[str]) -> None:
         panel.plot(x, y, color=colour, marker=marker, markersize=4, label=label)
         panel.errorbar(x, y, width, color=colour, fmt="none", capsize=3)
         if not met.all():
-            ring = {"color": style.RED, "fillstyle": "none", "markersize": 11}
+            ring: dict[str, Any] = {"color": style.RED, "fillstyle": "none", "markersize": 11}
             panel.plot(x[met == 0], y[met == 0], "o", label="constraints not met", **ring)
     for column in ("optimum", "lower_bound"):
         known = {position[row[across]]: row[column] for row in finite if row[column]}

@@ -178,7 +178,7 @@ class Scenario:
 
     def _check_load(self) -> None:
         # A scheduler that sees a varying channel can wait for its best state.
-        best = [getattr(user.success, "peak", user.success) for user in self.users]
+        best = [getattr(user.success, "peak", user.mean_success) for user in self.users]
         shares = [user.demand / success for user, success in zip(self.users, best, strict=True)]
         if sum(shares) >= 1 - 1e-12:
             largest = sorted(zip(shares, best, self.users, strict=True), key=lambda row: -row[0])
