@@ -42,7 +42,7 @@ def _throughputs(rows: Rows) -> Figure:
         panel.plot([], [], color=colour, linewidth=5, label=user)
     for policy in _policies(rows):
         panel.plot([], [], color=style.BLACK, label=style.policy_label(policy), **_LINES[policy])
-    panel.set(ylabel="throughput (packets a slot)", ylim=(0, None))
+    panel.set(ylabel="throughput (packets a slot)", ylim=(0, 1.06 * panel.get_ylim()[1]))
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
@@ -53,7 +53,7 @@ def _means(rows: Rows, panels: Sequence[Axes]) -> None:
             is_exact = policy == "optimal" and column == "aoi" and "beta" in rows[0]
             _draw(panel, rows, policy, "optimum" if is_exact else column)
         panel.set_ylabel(f"mean {label} (slots)")
-    panels[0].legend(frameon=False)
+    panels[int("beta" in rows[0])].legend(frameon=False, loc="upper left")
 
 
 def _costs(rows: Rows) -> Figure:
