@@ -88,8 +88,10 @@ def make_settings(
             raise unknown(f"{algo} hyperparameter", name, names)
         if name in changes:
             raise InputError(f"{name} is given twice; keep one", name)
-        is_number_as_text = isinstance(value, str) and name != "network"
-        changes[name] = parse_number(name, value, is_fraction=False) if is_number_as_text else value
+        if isinstance(value, str):
+            is_word = name == "network"
+            value = normalise(value) if is_word else parse_number(name, value, is_fraction=False)
+        changes[name] = value
     settings = dataclasses.replace(defaults, **changes)
     if base is None and "validations" not in changes:
         settings = dataclasses.replace(settings, validations=_validations(settings.steps))

@@ -111,6 +111,11 @@ def test_limits_that_cannot_be_reached_warn():
         Scenario([latency(0.3, 0.8, 1.5), latency(0.3, 0.8, 1.5)])
 
 
+def test_another_code_page_warns():
+    with pytest.warns(AoIGymWarning, match="line 2 was read as Windows-1252"):
+        load_scenario(written("s.csv", TEXTS["csv"].replace("café", "камера").encode("cp1251")))
+
+
 def test_python_input_is_checked_too():
     with pytest.raises(InputError, match="success must be a number"):
         aoi(0.5, "0.5")

@@ -2,9 +2,10 @@
 
 import codecs
 import re
+import warnings
 from pathlib import Path
 
-from aoi_gym.errors import InputError, quote
+from aoi_gym.errors import AoIGymWarning, InputError, quote
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,7 +54,16 @@ def _decode(content: bytes) -> str:
     try:
         return content.decode("utf-8")
     except UnicodeDecodeError:
-        return content.decode("cp1252")
+        text = content.decode("cp1252")
+    # Western words rarely have three accents in a row, or a pair that is valid UTF-8.
+    if odd := re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]", content):
+        line = content[: odd.start()].count(b"\n") + 1
+        warnings.warn(
+            f"line {line} was read as Windows-1252 and looks garbled; save the file as UTF-8",
+            AoIGymWarning,
+            stacklevel=2,
+        )
+    return text
 
 
 def normalise(word: str) -> str:
