@@ -22,6 +22,13 @@ POLICY_FILE = "policy.safetensors"
 CHECKPOINT_FILE = "checkpoint.safetensors"
 CURVE_FILE = "curve.csv"
 LOG_FOLDER = "tensorboard"
+REPORT_FILES = (
+    "comparison.json",
+    "comparison.csv",
+    "comparison.png",
+    "learning.png",
+    "service-map.png",
+)
 
 _LIBRARIES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
@@ -120,6 +127,7 @@ def find_runs(folder: Path) -> list[Path]:
 def clear_runs(folder: Path) -> None:
     """Delete the files that training wrote, and none of the user's own."""
     for run in find_runs(folder):
+        stale = [*run.glob(f"{LOG_FOLDER}/events.out.*"), *(folder / name for name in REPORT_FILES)]
         names = (CHECKPOINT_FILE, POLICY_FILE, CURVE_FILE, RUN_FILE)
-        for path in [*run.glob(f"{LOG_FOLDER}/events.out.*"), *(run / name for name in names)]:
+        for path in [*stale, *(run / name for name in names)]:
             path.unlink(missing_ok=True)

@@ -103,6 +103,7 @@ CSV_FORMS = {
     "a title": lambda text: "Our network, by kind of user\n,,,\n" + text,
     "excel's sep line": lambda text: "sep=;\n" + text.replace(",", ";"),
     "empty rows and columns": lambda text: text.replace("\n", ",,\n,,,,,,\n"),
+    "a column of notes": lambda text: text.replace("\n", ",Notes\n"),
     "spaces round cells": lambda text: text.replace(",", " , "),
 }
 

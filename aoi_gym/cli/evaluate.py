@@ -72,6 +72,7 @@ def show(comparison: "Comparison", as_json: bool, all_users: bool = False) -> No
 def save(comparison: "Comparison", sources: Mapping[str, str | Path], folder: Path) -> None:
     """Save the comparison, the trained agents' learning curves, and the map of service."""
     from aoi_gym.agents.inference import TrainedPolicy
+    from aoi_gym.agents.runs import REPORT_FILES
     from aoi_gym.agents.settings import ALGORITHMS
     from aoi_gym.evaluation.service_map import has_service_map, measure_service_map
     from aoi_gym.plots.learning import plot_learning
@@ -79,7 +80,9 @@ def save(comparison: "Comparison", sources: Mapping[str, str | Path], folder: Pa
     from aoi_gym.plots.style import save_figure
     from aoi_gym.policies import make_policy, trained_path
 
-    scenario, saved = comparison.scenario, ["comparison.json", "comparison.csv", "comparison.png"]
+    scenario = comparison.scenario
+    for name in REPORT_FILES:  # a plot that this comparison lacks must not stay from the last
+        (folder / name).unlink(missing_ok=True)
     comparison.save(folder, overwrite=True)
     with warnings.catch_warnings(action="ignore"):  # the evaluation has shown them
         built = {
@@ -90,12 +93,11 @@ def save(comparison: "Comparison", sources: Mapping[str, str | Path], folder: Pa
     agents = {label: agent for label, agent in built.items() if isinstance(agent, TrainedPolicy)}
     if curves := {label: agent.curve for label, agent in agents.items() if agent.curve}:
         save_figure(plot_learning(curves, comparison), folder / "learning.png")
-        saved.append("learning.png")
     if agents and has_service_map(scenario):
         mapped = dict(list(built.items())[:_MAPPED_AGENTS])
         applies = {"pi_h": scenario.spare_share > 0, "optimal": comparison.bounds.optimum}
         mapped |= {name: make_policy(name, scenario) for name in applies if applies[name]}
         maps = {label: measure_service_map(scenario, policy) for label, policy in mapped.items()}
         save_figure(plot_service_maps(maps), folder / "service-map.png")
-        saved.append("service-map.png")
+    saved = [name for name in REPORT_FILES if (folder / name).exists()]
     say(f"\nsaved in {folder}: {', '.join(saved)}")

@@ -43,6 +43,7 @@ USER_KEYS = tuple(
 _TOP_KEYS = ("users", "name", "queue_order", "format_version")
 _KEYWORDS = ("kind", "channel", "traffic", "knowledge", "trace_format", "queue_order")
 _MAY_EXCEED_ONE = ("weight", "max_latency", "count", "period", "slot_ms", "format_version")
+_IGNORED = ("note", "notes", "comment", "comments", "remarks", "description")
 _ALIASES = {
     "q": "arrival",
     "p": "success",
@@ -95,7 +96,9 @@ def scenario_from(document: Any, folder: Path, name: str) -> Scenario:
         raise InputError("users must be a list of tables; in TOML, start each with [[users]]")
 
     decimal_comma = any(
-        isinstance(value, str) and normalise(str(key)) != "name" and shows_decimal_comma(value)
+        isinstance(value, str)
+        and normalise(str(key)) not in ("name", *_IGNORED)
+        and shows_decimal_comma(value)
         for table in tables
         for key, value in table.items()
     )
@@ -118,6 +121,8 @@ def read_fields(
 ) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for written, value in table.items():
+        if normalise(str(written)) in _IGNORED:
+            continue
         key = canonical_key(written, keys)
         if value is None:
             continue

@@ -35,7 +35,7 @@ def read_csv(text: str) -> list[Table]:
                 raise InputError(f"line {line}: column {position} has no heading; add one")
             if cell and (cell.lower() not in _BLANKS or normalise(key) == "name"):
                 user.add(key, cell, line)
-        users.append(user)
+        users += [user] if user else []
         if len(users) > MAX_USERS:
             raise InputError(f"line {line}: too many users; the limit is {MAX_USERS:,}")
     return users
