@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.agents.settings import Settings
-from aoi_gym.dynamics.batch import REWARD, Outcome
 from aoi_gym.dynamics.observation import MAX_PRESSURE, Observation
 from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT
+from aoi_gym.dynamics.stepping import REWARD, Outcome
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.envs.sb3 import AoISchedulingVecEnv
 from aoi_gym.scenario import Scenario

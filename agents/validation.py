@@ -5,7 +5,8 @@ from typing import Any
 from aoi_gym.agents.inference import TrainedPolicy, Weights
 from aoi_gym.agents.runs import Run
 from aoi_gym.dynamics.streams import Purpose
-from aoi_gym.evaluation.simulator import Schedule, default_warmup, simulate
+from aoi_gym.evaluation.schedule import Schedule, default_warmup
+from aoi_gym.evaluation.simulator import simulate
 from aoi_gym.evaluation.statistics import VERDICTS, Result, summarise
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import make_plan

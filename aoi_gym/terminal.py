@@ -40,11 +40,13 @@ def as_text(parts: Iterable[RenderableType]) -> str:
 
 
 def number(value: float | None, width: float | None = None, sign: str = "") -> str:
-    """Show four significant digits, and the half-width to the same place."""
+    """Show four significant digits, or five for the sake of a narrow half-width."""
     if value is None:
         return ""
     size = max(abs(value), width or 0, 0.1 if sign else 1e-9)
     places = min(max(3 - math.floor(math.log10(size)), 0), 7) if value or width else 0
+    if width and round(width, places) == 0:
+        places += 1
     text = f"{value:{sign}.{places}f}"
     return text if width is None else f"{text} ± {width:.{places}f}"
 

@@ -7,7 +7,8 @@ import pytest
 import aoi_gym
 from aoi_gym import FixedPenalty, GilbertElliott, OnOff, Periodic, Scenario, Trace
 from aoi_gym.dynamics.streams import Purpose, stream_keys
-from aoi_gym.evaluation.simulator import Schedule, simulate
+from aoi_gym.evaluation.schedule import Schedule
+from aoi_gym.evaluation.simulator import simulate
 from aoi_gym.evaluation.statistics import summarise
 from aoi_gym.scenario.planning import make_plan
 from generate import generate_scenario

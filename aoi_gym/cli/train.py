@@ -44,7 +44,7 @@ def train(
     scenario = options.scenario_from(source, changes)
     from aoi_gym.agents import runs as run_folders
     from aoi_gym.agents.training import finish_run
-    from aoi_gym.evaluation.simulator import make_schedule
+    from aoi_gym.evaluation.schedule import make_schedule
     from aoi_gym.policies import make_policy
 
     if resume:

@@ -1,65 +1,32 @@
 """A batch of independent networks, stepped by one compiled call. Every env is a view of it."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from aoi_gym.dynamics import slot
-from aoi_gym.dynamics.jit import inlined, kernel
-from aoi_gym.dynamics.observation import WIDTH, Observation, Observer, build_observer, observe
-from aoi_gym.dynamics.reward import Reward, build_prices, current_price
+from aoi_gym.dynamics.observation import WIDTH, Observation, build_observer
+from aoi_gym.dynamics.reward import Reward, build_prices
 from aoi_gym.dynamics.state import (
-    AOI,
-    LATENCY,
-    THROUGHPUT,
-    Network,
-    Record,
-    Records,
     build_network,
     new_state,
+)
+from aoi_gym.dynamics.stepping import (
+    PER_USER,
+    REWARD,
+    REWARD_AOI,
+    TOTALS,
+    Flags,
+    Outcome,
+    make_info,
+    restart_all,
+    step_all,
+    step_only,
 )
 from aoi_gym.dynamics.streams import stream_keys
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import Scenario
-
-PER_USER = ("aoi", "backlog", "delivered", "debt", "constraint_costs")
-TOTALS = ("objective", "cost", "reward_aoi", "reward_latency", "reward_throughput")
-_AOI, _BACKLOG, _DELIVERED, _DEBT, _CONSTRAINT_COSTS = range(len(PER_USER))
-_OBJECTIVE, _COST, _REWARD_AOI, _REWARD_LATENCY, _REWARD_THROUGHPUT, REWARD = range(len(TOTALS) + 1)
-
-Flags = NDArray[np.bool_]
-
-
-class Outcome(NamedTuple):
-    """One step's results, in fresh arrays that the caller may keep."""
-
-    observations: Observation  # (networks, users × WIDTH)
-    per_user: NDArray[np.float64]  # (networks, users, PER_USER)
-    totals: NDArray[np.float64]  # (TOTALS and the reward, networks)
-
-    def info(self) -> dict[str, Any]:
-        return _info(self.per_user, self.totals)
-
-    def info_of(self, network: int) -> dict[str, Any]:
-        return _info(self.per_user[network], self.totals[:, network].tolist())
-
-
-def _info(per_user: NDArray[np.float64], totals: Any) -> dict[str, Any]:
-    """Spelt out, because this runs on every step and a loop takes three times as long."""
-    return {
-        "aoi": per_user[..., _AOI],
-        "backlog": per_user[..., _BACKLOG],
-        "delivered": per_user[..., _DELIVERED],
-        "debt": per_user[..., _DEBT],
-        "constraint_costs": per_user[..., _CONSTRAINT_COSTS],
-        "objective": totals[_OBJECTIVE],
-        "cost": totals[_COST],
-        "reward_aoi": totals[_REWARD_AOI],
-        "reward_latency": totals[_REWARD_LATENCY],
-        "reward_throughput": totals[_REWARD_THROUGHPUT],
-    }
 
 
 class Batch:
@@ -90,7 +57,7 @@ class Batch:
     def restart(self, chosen: Flags | None = None) -> Outcome:
         """Begin a new episode in the chosen networks, or in all; their streams run on."""
         outcome = self._new_outcome()
-        _restart_all(*self._arrays, ~self._nobody if chosen is None else chosen, *outcome)
+        restart_all(*self._arrays, ~self._nobody if chosen is None else chosen, *outcome)
         return outcome
 
     def step(self, actions: ArrayLike, restart: Flags | None = None) -> Outcome:
@@ -100,7 +67,7 @@ class Batch:
             raise InputError(f"expected {self.size} whole-number action(s), not {actions!r:.80}")
         chosen, outcome = chosen.astype(np.int64).ravel(), self._new_outcome()
         starting = self._nobody if restart is None else restart
-        if not _step_all(*self._arrays, chosen, starting, *outcome):
+        if not step_all(*self._arrays, chosen, starting, *outcome):
             raise self.invalid_action(actions)
         if self.reward_function:
             rewards = np.asarray(self.reward_function(outcome.info()), dtype=np.float64)
@@ -118,11 +85,11 @@ class Batch:
             raise self.invalid_action(action)
         observation = np.empty(self.users * WIDTH, np.float32)
         per_user = np.empty((self.users, len(PER_USER)))
-        totals = _step_only(*self._arrays, action, observation, per_user)
-        info = _info(per_user, totals)
+        totals = step_only(*self._arrays, action, observation, per_user)
+        info = make_info(per_user, totals)
         if self.reward_function:
             return observation, float(np.asarray(self.reward_function(info)).item()), info
-        return observation, sum(totals[_REWARD_AOI:]), info
+        return observation, sum(totals[REWARD_AOI:]), info
 
     def invalid_action(self, action: object) -> InputError:
         return InputError(
@@ -136,151 +103,3 @@ class Batch:
             np.empty((self.size, self.users, len(PER_USER))),
             np.empty((len(TOTALS) + 1, self.size)),
         )
-
-
-@inlined
-def _report(user: Record, behind: float, out: NDArray[np.float64]) -> None:
-    age, backlog, delivered, debt = user.age, user.backlog, user.delivered, user.debt
-    out[_AOI], out[_BACKLOG], out[_DELIVERED], out[_DEBT] = age, backlog, delivered, debt
-    out[_CONSTRAINT_COSTS] = behind
-
-
-class _View(NamedTuple):
-    """One network's part of the state and of the outcome."""
-
-    users: Records
-    clock: Record
-    per_user: NDArray[np.float64]
-
-
-@inlined
-def _play_user(
-    kind: int, network: Network, prices: Records, view: _View, index: int, action: int
-) -> tuple[float, float, float]:
-    """Return the user's part of the objective, its penalty, and the packets that it is owed."""
-    spec, user = network.specs[index], view.users[index]
-    slot.transmit(user, index == action)
-    behind, objective, penalty, owed = slot.shortfall(kind, spec, user), 0.0, 0.0, 0.0
-    if kind == AOI:
-        objective = spec.unit_cost * user.age
-    elif kind == LATENCY and not spec.is_constraint:
-        objective = spec.unit_cost * user.backlog
-    else:
-        penalty = current_price(kind, prices[index], user) * behind
-        owed = max(user.debt + behind, 0.0)
-    _report(user, behind, view.per_user[index])
-    slot.advance(kind, network, spec, user, view.clock)
-    return objective, penalty, owed
-
-
-@inlined
-def _play(
-    network: Network, prices: Records, view: _View, action: int
-) -> tuple[float, float, float, float, float]:
-    """Play a slot in one network and return its `TOTALS`."""
-    aoi = waiting = latency_penalty = throughput_penalty = owed = 0.0
-    for index in range(len(view.users)):
-        kind = network.specs[index].kind
-        if kind == AOI:
-            aoi += _play_user(AOI, network, prices, view, index, action)[0]
-        elif kind == LATENCY:
-            cost, penalty, packets = _play_user(LATENCY, network, prices, view, index, action)
-            waiting, latency_penalty, owed = (
-                waiting + cost,
-                latency_penalty + penalty,
-                owed + packets,
-            )
-        else:
-            _, penalty, packets = _play_user(THROUGHPUT, network, prices, view, index, action)
-            throughput_penalty, owed = throughput_penalty + penalty, owed + packets
-    cost = owed / view.clock.slot
-    view.clock.slot += 1
-    return aoi + waiting, cost, -aoi, -waiting - latency_penalty, -throughput_penalty
-
-
-@kernel
-def _step_only(
-    specs: Records,
-    traces: Observation,
-    template: Observation,
-    prices: Records,
-    users: Records,
-    clocks: Records,
-    action: int,
-    observation: Observation,
-    per_user: NDArray[np.float64],
-) -> tuple[float, float, float, float, float]:
-    totals = _play(Network(specs, traces), prices, _View(users[0], clocks[0], per_user), action)
-    observe(Observer(specs, template), users[0], observation)
-    return totals
-
-
-@kernel
-def _step_all(
-    specs: Records,
-    traces: Observation,
-    template: Observation,
-    prices: Records,
-    users: Records,
-    clocks: Records,
-    actions: NDArray[np.int64],
-    restart: Flags,
-    observations: Observation,
-    per_user: NDArray[np.float64],
-    totals: NDArray[np.float64],
-) -> bool:
-    """Return False, with nothing changed, if an action is out of range."""
-    is_valid = True
-    for row in range(len(actions)):
-        is_valid &= 0 <= actions[row] <= len(specs)
-    if not is_valid:
-        return False
-    network = Network(specs, traces)
-    for row in range(len(clocks)):
-        if not restart[row]:
-            view = _View(users[row], clocks[row], per_user[row])
-            terms = _play(network, prices, view, actions[row])
-            objective, cost, aoi, latency, throughput = terms
-            totals[_OBJECTIVE, row], totals[_COST, row] = objective, cost
-            totals[_REWARD_AOI, row], totals[_REWARD_LATENCY, row] = aoi, latency
-            totals[_REWARD_THROUGHPUT, row] = throughput
-            totals[REWARD, row] = aoi + latency + throughput
-    # Short loops let the processor overlap networks, which one long loop would not.
-    for row in range(len(clocks)):
-        if restart[row]:
-            slot.start(network, users[row], clocks[row])
-            _report_rest(users[row], per_user[row], totals[:, row])
-    for row in range(len(clocks)):
-        observe(Observer(specs, template), users[row], observations[row])
-    return True
-
-
-@kernel
-def _restart_all(
-    specs: Records,
-    traces: Observation,
-    template: Observation,
-    prices: Records,
-    users: Records,
-    clocks: Records,
-    restart: Flags,
-    observations: Observation,
-    per_user: NDArray[np.float64],
-    totals: NDArray[np.float64],
-) -> None:
-    for row in range(len(clocks)):
-        if restart[row]:
-            slot.start(Network(specs, traces), users[row], clocks[row])
-        _report_rest(users[row], per_user[row], totals[:, row])
-        observe(Observer(specs, template), users[row], observations[row])
-
-
-@inlined
-def _report_rest(
-    users: Records, per_user: NDArray[np.float64], totals: NDArray[np.float64]
-) -> None:
-    """Report a network that has not just played."""
-    for index in range(len(users)):
-        _report(users[index], 0.0, per_user[index])
-    for total in range(len(totals)):
-        totals[total] = 0.0

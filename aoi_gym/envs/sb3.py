@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from aoi_gym.dynamics.batch import REWARD, Batch, Flags, Outcome
+from aoi_gym.dynamics.batch import Batch
 from aoi_gym.dynamics.observation import Observation, useful_actions
 from aoi_gym.dynamics.reward import Reward
+from aoi_gym.dynamics.stepping import REWARD, Flags, Outcome
 from aoi_gym.envs.registration import EPISODE_SLOTS
 from aoi_gym.envs.single import make_spaces
 from aoi_gym.envs.vector import episode_limit

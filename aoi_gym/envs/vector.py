@@ -9,9 +9,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from aoi_gym.dynamics.batch import PER_USER, REWARD, TOTALS, Batch, Flags, Outcome
+from aoi_gym.dynamics.batch import Batch
 from aoi_gym.dynamics.observation import Observation, useful_actions
 from aoi_gym.dynamics.reward import Reward
+from aoi_gym.dynamics.stepping import PER_USER, REWARD, TOTALS, Flags, Outcome
 from aoi_gym.envs.registration import EPISODE_SLOTS
 from aoi_gym.envs.single import make_spaces
 from aoi_gym.errors import InputError, check_whole

@@ -14,7 +14,8 @@ from aoi_gym.bounds.summary import Bounds, compute_bounds
 from aoi_gym.dynamics.rules import Policy
 from aoi_gym.errors import InputError, NotApplicableError, check_whole, quote
 from aoi_gym.evaluation.report import Comparison, SeedSpread
-from aoi_gym.evaluation.simulator import make_schedule, simulate
+from aoi_gym.evaluation.schedule import make_schedule
+from aoi_gym.evaluation.simulator import simulate
 from aoi_gym.evaluation.statistics import Result, all_met, half_width, summarise
 from aoi_gym.policies import BASELINES, make_policy, own_scenario, trained_path
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario

@@ -8,7 +8,7 @@ from typing import Any
 
 import aoi_gym
 from aoi_gym.bounds.summary import Bounds
-from aoi_gym.evaluation.simulator import Schedule
+from aoi_gym.evaluation.schedule import Schedule
 from aoi_gym.evaluation.statistics import Result
 from aoi_gym.scenario import Scenario
 from aoi_gym.storage import refuse_existing, write_csv, write_json

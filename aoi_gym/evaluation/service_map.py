@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from aoi_gym.dynamics.rules import Policy
 from aoi_gym.dynamics.streams import Purpose, stream_keys
-from aoi_gym.evaluation.simulator import Run, default_warmup
+from aoi_gym.evaluation.replicas import Replicas
+from aoi_gym.evaluation.schedule import default_warmup
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import make_plan
 
@@ -37,7 +38,9 @@ def measure_service_map(scenario: Scenario, policy: Policy) -> ServiceMap:
     width = int(np.ceil(span / _AGES))
     counts = np.zeros((_BACKLOGS, int(np.ceil(span / width)), 3), np.int64)
 
-    run = Run(scenario, policy, stream_keys(0, 2 * _REPLICAS, Purpose.EVALUATION).reshape(-1, 2))
+    run = Replicas(
+        scenario, policy, stream_keys(0, 2 * _REPLICAS, Purpose.EVALUATION).reshape(-1, 2)
+    )
     run.play(min(default_warmup(scenario), 50_000))
     users, attempts = run.state.users, run.meter.tallies["attempts"]
     for _ in range(min(_SLOTS, 400_000 // len(kinds))):

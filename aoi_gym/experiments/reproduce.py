@@ -10,7 +10,7 @@ from aoi_gym.baselines.hierarchical import PiVW
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.errors import AoIGymWarning
 from aoi_gym.evaluation.comparison import evaluate
-from aoi_gym.evaluation.simulator import Run
+from aoi_gym.evaluation.replicas import Replicas
 from aoi_gym.scenario import load_scenario
 
 Rows = list[dict[str, Any]]
@@ -76,7 +76,7 @@ def _measure(
 
 def _follow_weight(beta: float, seed: int) -> Rows:
     policy = PiVW(load_scenario("paper", {"beta": beta}))
-    run = Run(policy.scenario, policy, np.atleast_2d(stream_keys(seed, 2, Purpose.EVALUATION)))
+    run = Replicas(policy.scenario, policy, np.atleast_2d(stream_keys(seed, 2, Purpose.EVALUATION)))
     rows = []
     for update in range(_UPDATES + 1):
         weight = float(run.memory.notes["weight"][0, 1])
