@@ -14,7 +14,7 @@ from aoi_gym.dynamics.state import AOI, THROUGHPUT, Record, Records, record_type
 from aoi_gym.dynamics.streams import draw_pair
 from aoi_gym.scenario import ScenarioLike
 
-_CHAIN = record_type(position="i8", size="i8", oldest_packet="i8", last="i8")
+_CHAIN = record_type(position="i8", states="i8", oldest_packet="i8", last="i8")
 
 
 class _Table(NamedTuple):
@@ -31,7 +31,7 @@ def _look_up(table: _Table, specs: Records, users: Records, notes: Records, turn
         user = users[chain.position]
         count = user.age - user.packet_age if specs[chain.position].kind == AOI else user.backlog
         row = min(user.packet_age, chain.oldest_packet)
-        state = state * chain.size + row * (chain.last + 1) + min(count, chain.last)
+        state = state * chain.states + row * (chain.last + 1) + min(count, chain.last)
         if count > furthest * chain.last:
             overflowing, furthest = chain.position, count / chain.last
 

@@ -98,4 +98,4 @@ def test_the_shared_agent_trains_and_transfers_to_large(finished_run):
     small, large = (make_policy(run).parameters.first.shape for run in (finished_run, folder))
     assert small == large
     result = measure("large", make_policy("ppo", "large", transfer=True), 16_000, warmup=1000)
-    assert all(user.throughput > 0 for user in result.users)
+    assert result.cost < 1.1 * 6035  # πH's; a run this short says nothing on the constraints

@@ -113,9 +113,11 @@ def test_reproduce_writes_five_figures(cli, monkeypatch):
     row = read_rows("out/cost-vs-alpha.csv")[2]
     measured = [float(row[key]) for key in ("alpha", "cost", "optimum")]
     assert measured == pytest.approx([0.4, 4.916, 4.498], rel=0.01)
-    last = {row["beta"]: float(row["weight"]) for row in read_rows("out/weight-vs-updates.csv")}
-    assert last["1.0"] == pytest.approx(1 + 300 * 0.1 / 3, rel=0.02)
-    assert last["5.0"] == 0
+    rows = read_rows("out/weight-vs-updates.csv")
+    weight = {(row["beta"], row["update"]): float(row["weight"]) for row in rows}
+    # At β = 1 the latency ends near 4/3, so each update adds about η/3.
+    assert weight["1.0", "300"] - weight["1.0", "200"] == pytest.approx(100 * 0.1 / 3, rel=0.03)
+    assert weight["5.0", "300"] == 0
 
 
 @pytest.mark.parametrize(

@@ -90,6 +90,12 @@ def test_the_jit_changes_nothing_and_needs_no_writable_cache(tmp_path):
     assert python(PLAY, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file")}) == expected
 
 
+def test_the_jit_changes_no_policy():
+    names = ["pi_vw:f=5", "pi_rd", "max_weight", "proportional_fair", "random", "ppo"]
+    code = f"import aoi_gym; print(aoi_gym.evaluate('bursty', {names}, slots=480, warmup=0))"
+    assert python(code, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}) == python(code)
+
+
 def test_a_stale_cache_does_not_survive_an_edit_to_a_callee(tmp_path):
     source = copy_source(tmp_path / "source")
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}

@@ -12,7 +12,7 @@ from aoi_gym.dynamics.observation import MAX_PRESSURE
 from aoi_gym.dynamics.state import LATENCY, THROUGHPUT, Record, Records, record_type
 from aoi_gym.errors import check_choice, check_number
 
-PRICE = record_type(base="f8", gain="f8")
+PRICE = record_type(at_rest="f8", gain="f8")
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,10 @@ def build_prices(specs: Records, reward: Reward) -> Records:
     prices = np.zeros(len(specs), PRICE)
     if isinstance(penalty, FixedPenalty):
         limited = (specs["kind"] == LATENCY) & specs["is_constraint"]
-        prices["base"][limited] = penalty.latency / (specs["target"] * specs["arrival"])[limited]
-        prices["base"][specs["kind"] == THROUGHPUT] = penalty.throughput
+        prices["at_rest"][limited] = penalty.latency / (specs["target"] * specs["arrival"])[limited]
+        prices["at_rest"][specs["kind"] == THROUGHPUT] = penalty.throughput
     else:
-        prices["base"], prices["gain"] = specs["base_price"], specs["debt_gain"]
+        prices["at_rest"], prices["gain"] = specs["base_price"], specs["debt_gain"]
     return prices
 
 
@@ -50,4 +50,4 @@ def build_prices(specs: Records, reward: Reward) -> Records:
 def current_price(kind: int, price: Record, user: Record) -> float:
     level: float = 1 + min(price.gain * user.debt, MAX_PRESSURE)
     # Latency multipliers span orders of magnitude between loose and tight limits.
-    return float(price.base) * (level * level if kind == LATENCY else level)
+    return float(price.at_rest) * (level * level if kind == LATENCY else level)

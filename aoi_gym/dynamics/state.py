@@ -23,6 +23,7 @@ LATENCY_GAIN = 0.01
 
 def record_type(**fields: Any) -> np.dtype[Any]:
     """Define named fields that kernels, and plain Python, reach as attributes."""
+    assert not any(hasattr(np.record, name) for name in fields), "a name of NumPy's would win"
     return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
 

@@ -4,7 +4,8 @@ import gymnasium as gym
 
 from aoi_gym.scenario import PRESETS
 
-EPISODE_SLOTS = 1000
+# Short, so that the queues of a policy that is still poor do not run far away.
+EPISODE_SLOTS = 256
 
 
 def register_envs() -> None:

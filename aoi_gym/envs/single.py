@@ -49,7 +49,7 @@ class AoISchedulingEnv(gym.Env[Observation, Any]):
     `info` holds the three terms and the raw quantities of the slot just played.
 
     ## Episode end
-    Never terminated. `gym.make` truncates after `max_episode_steps`, 1,000 by default.
+    Never terminated. `gym.make` truncates after `max_episode_steps`, 256 by default.
 
     ## Arguments
     - `scenario`: a preset's name, a file's path or a `Scenario`.
