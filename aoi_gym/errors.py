@@ -56,6 +56,10 @@ def quote(value: object) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def unknown(what: str, given: object, choices: Collection[str], field: str = "") -> InputError:
     """Build the error for a name that is not among `choices`, with the nearest one."""
     near = difflib.get_close_matches(given[:100], choices, 1) if isinstance(given, str) else []

@@ -193,6 +193,7 @@ if __name__ == "__main__":
     benchmarks = {run.__name__: run for run in (envs, simulator, training, scale, memory, startup)}
     if unknown := set(sys.argv[1:]) - set(benchmarks):
         sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(benchmarks)}")
+    warnings.simplefilter("ignore", aoi_gym.AoIGymWarning)  # short runs are timed, not scored
     print("| Ratio | The two sides | Measured | Target |\n|---|---|---|---|")
     for name in sys.argv[1:] or benchmarks:
         benchmarks[name]()

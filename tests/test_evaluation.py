@@ -22,6 +22,16 @@ class Always:
         return np.full(len(observation), self.action), None
 
 
+def test_a_run_that_still_shows_its_start_warns_and_the_remedy_works(recwarn):
+    scenario = Scenario([aoi(0.001, 1.0)])
+    with pytest.warns(aoi_gym.AoIGymWarning, match="raise warmup to 3,000"):
+        short = evaluate(scenario, "round_robin", slots=1600, warmup=0).results[0]
+    (warm,) = evaluate(scenario, "round_robin", slots=1600, warmup=3000).results
+    assert not recwarn.list
+    assert (short.cost or 0) < 100
+    assert abs(warm.cost - 1000) <= warm.cost_ci95  # served at once, the mean AoI is 1/q
+
+
 def test_intervals_cover_the_true_mean_95_times_in_100():
     scenario = Scenario([aoi(0.3, 0.5)])
     results = [measure(scenario, "random", 32_000, warmup=200, seed=seed) for seed in range(300)]

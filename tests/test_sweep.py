@@ -77,7 +77,7 @@ def test_finished_cells_survive_a_crash_and_are_skipped(cli):
     assert all(path.stat().st_mtime_ns == time for path, time in finished.items())
     assert len({row["cost"] for row in read_rows("out/results.csv")}) == 6
     other = cli("sweep", *flags, "--set=beta=3")
-    assert (other.code, "6 cells that are not in this grid" in other.err) == (2, True)
+    assert (other.code, "6 cells outside this grid" in other.err) == (2, True)
 
 
 def survives_killed_workers(*flags, **options):

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from aoi_gym.cli import options
-from aoi_gym.errors import InputError, NotApplicableError
+from aoi_gym.errors import InputError, NotApplicableError, counted
 from aoi_gym.scenario import Scenario
 from aoi_gym.storage import to_json
 from aoi_gym.terminal import as_text, make_table, number
@@ -42,7 +42,7 @@ def check(
         [user["name"], user["kind"], *(number(user[key]) for key in _COLUMNS)] for user in users
     ]
     heading = (
-        f"{scenario.name}: {len(users):,} users, load {scenario.load:.4f}, "
+        f"{scenario.name}: {counted(len(users), 'user')}, load {scenario.load:.4f}, "
         f"spare share ζ {scenario.spare_share:.4f}"
     )
     print(as_text([heading, "", make_table(["user", "kind", *_COLUMNS.values()], rows, 2), *notes]))

@@ -14,7 +14,7 @@ from aoi_gym.bounds.summary import Bounds, compute_bounds
 from aoi_gym.dynamics.rules import Policy
 from aoi_gym.errors import InputError, NotApplicableError, check_whole, quote
 from aoi_gym.evaluation.report import Comparison, SeedSpread
-from aoi_gym.evaluation.schedule import make_schedule
+from aoi_gym.evaluation.schedule import make_schedule, warn_if_short
 from aoi_gym.evaluation.simulator import simulate
 from aoi_gym.evaluation.statistics import Result, all_met, half_width, summarise
 from aoi_gym.policies import BASELINES, make_policy, own_scenario, trained_path
@@ -68,6 +68,7 @@ def evaluate(
         defaults, skipped = _default_policies(scenario, bounds)
         built = defaults | built
 
+    warn_if_short(scenario, schedule)
     results: dict[str, Result] = {}
     with progress_bar("evaluating", len(built), progress) as advance:
         for label, policy in built.items():

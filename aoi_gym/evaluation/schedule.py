@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from aoi_gym.dynamics.rules import Policy, RulePolicy
 from aoi_gym.dynamics.streams import Purpose
-from aoi_gym.errors import AoIGymWarning, check_whole
+from aoi_gym.errors import AoIGymWarning, check_whole, counted
 from aoi_gym.evaluation.replicas import is_compiled
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import make_plan
@@ -53,6 +53,18 @@ def default_warmup(scenario: Scenario) -> int:
     needs = [20_000, 20 * plan.interval.max(), 300 * throughput_users / plan.spare_share**2]
     needs += [1_500 / user.mean_arrival for user in users if user.max_latency]
     return int(min(max(needs), 1_000_000, 2 * _MAX_DEFAULT / len(users)))
+
+
+def warn_if_short(scenario: Scenario, schedule: Schedule) -> None:
+    """Ages start small, so a run of few AoI cycles is biased unless it warms up first."""
+    cycle = round(make_plan(scenario).interval.max())
+    if schedule.warmup < 3 * cycle and schedule.slots < 100 * cycle:
+        warnings.warn(
+            f"an AoI user waits about {counted(cycle, 'slot')} between deliveries, so a run this "
+            f"short still shows its start; raise warmup to {3 * cycle:,} or more",
+            AoIGymWarning,
+            stacklevel=3,
+        )
 
 
 def replica_lengths(policy: Policy, schedule: Schedule) -> NDArray[np.int64]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from aoi_gym.errors import InputError
+from aoi_gym.errors import InputError, counted
 from aoi_gym.experiments.cells import Cell, Outcome
 from aoi_gym.experiments.grid import Entry, Grid
 from aoi_gym.plots.style import save_figure
@@ -23,7 +23,7 @@ def run_sweep(grid: Grid, folder: Path, workers: Workers, overwrite: bool) -> li
     cells = {entry.cell.key: entry.cell for entry in entries if entry.cell}
     records = _finished(folder, set(cells), overwrite)
     missing = [cell for key, cell in cells.items() if key not in records]
-    say(f"{len(cells)} cells: {len(records)} already finished, {len(missing)} to run")
+    say(f"{counted(len(cells), 'cell')}: {len(records)} already finished, {len(missing)} to run")
 
     errors: dict[str, str] = {}
     with progress_bar("sweep", len(missing)) as advance:
@@ -50,8 +50,8 @@ def _finished(folder: Path, keys: set[str], overwrite: bool) -> dict[str, dict[s
     files = {path.stem: path for path in folder.glob("cells/*.json")}
     if files.keys() - keys and not overwrite:
         raise InputError(
-            f"{folder} holds {len(files.keys() - keys)} cells that are not in this grid; choose "
-            "another --out, or pass --overwrite to leave them out of results.csv"
+            f"{folder} holds {counted(len(files.keys() - keys), 'cell')} outside this grid; "
+            "choose another --out, or pass --overwrite to leave them out of results.csv"
         )
     (folder / "cells").mkdir(parents=True, exist_ok=True)
     records = {key: read_json(files[key]) for key in files.keys() & keys}
