@@ -60,6 +60,25 @@ def test_native_vector_env_equals_gymnasiums_over_three_episodes(mode):
     assert truncations == 9
 
 
+@pytest.mark.parametrize("limit", [1, 2, 9])
+def test_partial_resets_stagger_the_episodes_as_in_gymnasiums_vector_env(limit):
+    make = functools.partial(gym.make_vec, "AoIScheduling-v0", 4, max_episode_steps=limit)
+    pair = make(), make(vectorization_mode="sync")
+    for env in pair:
+        env.reset(seed=5)
+    random, staggered = np.random.default_rng(0), 0
+    for turn in range(150):
+        if turn % 13 == 4:
+            mask = np.arange(4) == random.integers(4)
+            native, plain = (env.reset(options={"reset_mask": mask})[0] for env in pair)
+            assert np.array_equal(native, plain)
+        actions = random.integers(4, size=4)
+        native, plain = (env.step(actions) for env in pair)
+        assert data_equivalence(native, plain, exact=True)
+        staggered += 0 < native[3].sum() < 4
+    assert staggered > 10
+
+
 def test_batch_size_changes_nothing_and_episodes_differ():
     small, large = (gym.make_vec("AoIScheduling-v0", n, max_episode_steps=30) for n in (1, 50))
     small.reset(seed=7)

@@ -8,10 +8,7 @@ from numpy.typing import ArrayLike
 
 from aoi_gym.dynamics.observation import WIDTH, Observation, build_observer
 from aoi_gym.dynamics.reward import Reward, build_prices
-from aoi_gym.dynamics.state import (
-    build_network,
-    new_state,
-)
+from aoi_gym.dynamics.state import build_network, new_state
 from aoi_gym.dynamics.stepping import (
     PER_USER,
     REWARD,
@@ -65,7 +62,7 @@ class Batch:
         chosen = np.asarray(actions)
         if chosen.dtype.kind not in "iu" or chosen.size != self.size:
             raise InputError(f"expected {self.size} whole-number action(s), not {actions!r:.80}")
-        chosen, outcome = chosen.astype(np.int64).ravel(), self._new_outcome()
+        chosen, outcome = chosen.astype(np.int64, copy=False).ravel(), self._new_outcome()
         starting = self._nobody if restart is None else restart
         if not step_all(*self._arrays, chosen, starting, *outcome):
             raise self.invalid_action(actions)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.copying import copy_block
 from aoi_gym.dynamics.jit import inlined, kernel
 from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT, Network, Record, Records
 
@@ -79,9 +80,8 @@ def _unsquash(value: float, scale: float) -> int:
 
 @inlined
 def observe(observer: Observer, users: Records, out: Observation) -> None:
-    for place in range(len(observer.template)):
-        out[place] = observer.template[place]
     for index in range(len(users)):
+        copy_block(observer.template, out, index * WIDTH, WIDTH)
         _observe_user(observer.specs[index], users[index], index, out)
 
 

@@ -148,9 +148,10 @@ def step_all(
     totals: NDArray[np.float64],
 ) -> bool:
     """Return False, with nothing changed, if an action is out of range."""
-    is_valid = True
+    is_valid, has_restarts = True, False
     for row in range(len(actions)):
         is_valid &= 0 <= actions[row] <= len(specs)
+        has_restarts |= restart[row]
     if not is_valid:
         return False
     network = Network(specs, traces)
@@ -164,7 +165,7 @@ def step_all(
             totals[_REWARD_THROUGHPUT, row] = throughput
             totals[REWARD, row] = aoi + latency + throughput
     # Short loops let the processor overlap networks, which one long loop would not.
-    for row in range(len(clocks)):
+    for row in range(len(clocks) if has_restarts else 0):
         if restart[row]:
             slot.start(network, users[row], clocks[row])
             _report_rest(users[row], per_user[row], totals[:, row])

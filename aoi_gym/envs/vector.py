@@ -52,7 +52,9 @@ class AoISchedulingVectorEnv(VectorEnv[Observation, Any, Any]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._batch = Batch(self.scenario, self.num_envs, reward)
         self._limit = episode_limit(max_episode_steps)
+        self._everyone = np.ones(self.num_envs, np.bool_)
         self._ended: Flags | None = None
+        self._steps_to_next_end = 0
 
     def reset(
         self,
@@ -61,7 +63,7 @@ class AoISchedulingVectorEnv(VectorEnv[Observation, Any, Any]):
         options: dict[str, Any] | None = None,
     ) -> tuple[Observation, dict[str, Any]]:
         """Reset all envs, or those in `options["reset_mask"]`. Env i gets seed + i."""
-        chosen = np.ones(self.num_envs, np.bool_)
+        chosen = self._everyone.copy()
         if options and "reset_mask" in options and self._ended is not None:
             chosen &= np.asarray(options["reset_mask"], np.bool_)
         if isinstance(seed, int | np.integer):
@@ -72,7 +74,7 @@ class AoISchedulingVectorEnv(VectorEnv[Observation, Any, Any]):
                 raise InputError(f"seed must be one number, or a list of {self.num_envs}")
             self._batch.seed([s if on else None for s, on in zip(seed, chosen, strict=True)])
         outcome = self._batch.restart(chosen)
-        self._ended = self._batch.state.clocks["slot"] > self._limit
+        self._find_ends()
         return outcome.observations, _masked_info(outcome, chosen)
 
     def step(
@@ -80,11 +82,19 @@ class AoISchedulingVectorEnv(VectorEnv[Observation, Any, Any]):
     ) -> tuple[Observation, NDArray[np.float64], Flags, Flags, dict[str, Any]]:
         if self._ended is None:
             raise gym.error.ResetNeeded("call reset() before step()")
+        self._steps_to_next_end -= 1
         outcome = self._batch.step(actions, self._ended)
-        self._ended = self._batch.state.clocks["slot"] > self._limit
+        if self._steps_to_next_end <= 0:
+            self._find_ends()
         terminated = np.zeros(self.num_envs, np.bool_)
-        info = _masked_info(outcome, ~terminated)
+        info = _masked_info(outcome, self._everyone.copy())
         return outcome.observations, outcome.totals[REWARD], terminated, self._ended.copy(), info
+
+    def _find_ends(self) -> None:
+        """Read the clocks, which is too slow to do on every step."""
+        slots = self._batch.state.clocks["slot"]
+        self._ended = slots > self._limit
+        self._steps_to_next_end = self._limit + 1 - int(slots.max())
 
     def action_masks(self) -> Flags:
         return useful_actions(self._batch.state.users)
