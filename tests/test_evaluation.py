@@ -87,8 +87,9 @@ def test_common_random_numbers_narrow_a_difference():
 
 @pytest.mark.parametrize("name", ["pi_rd", "ppo"])
 def test_results_depend_on_the_seed_and_not_on_the_threads(name):
+    # Long enough for more groups of replicas than threads.
     one, three, other = (
-        evaluate("paper", name, slots=64_000, threads=threads, seed=seed).results
+        evaluate("paper", name, slots=1_280_000, threads=threads, seed=seed).results
         for threads, seed in ((1, 0), (3, 0), (1, 1))
     )
     assert one == three != other

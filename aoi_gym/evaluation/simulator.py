@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.dynamics.rules import Policy, RulePolicy
-from aoi_gym.dynamics.state import (
-    Records,
-)
+from aoi_gym.dynamics.state import Records
 from aoi_gym.dynamics.streams import stream_keys
 from aoi_gym.errors import InputError, check_whole
-from aoi_gym.evaluation.meter import Meter
+from aoi_gym.evaluation.meter import BINS, TALLY
 from aoi_gym.evaluation.replicas import Replicas, is_compiled
 from aoi_gym.evaluation.schedule import Schedule, replica_lengths
 from aoi_gym.scenario import Scenario
+
+_GROUP_SLOTS = 200_000  # enough to dwarf the cost of setting up a group of replicas
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def simulate(
         raise InputError(f"{policy.name} was made for another scenario; call make_policy again")
     if threads is None:
         threads = available_cores()
-    groups = (
+    workers = (
         min(check_whole("threads", threads, 1), schedule.replicas) if is_compiled(policy) else 1
     )
     keys = stream_keys(schedule.seed, 2 * schedule.replicas, schedule.purpose).reshape(-1, 2)
@@ -46,34 +46,36 @@ def simulate(
     # Such a policy later makes up for its first slots, so leaving them out would bias its means.
     warmup = 0 if 0 < getattr(policy, "slowest_cycle", 0) <= lengths.min() else schedule.warmup
 
-    def run_group(rows: NDArray[np.int64]) -> tuple[Meter, NDArray[np.float64]]:
+    shape = schedule.replicas, len(scenario.users)
+    tallies, first_half = np.zeros(shape, TALLY), np.zeros(shape)
+    histograms, overflowed = np.zeros((shape[1], BINS), np.int64), np.zeros(shape, np.bool_)
+    adding = threading.Lock()
+
+    def run_group(rows: NDArray[np.int64]) -> None:
         run = Replicas(scenario, policy, keys[rows], cancelled)
         run.play(warmup)
         run.meter.tallies.fill(0)
         run.meter.histograms.fill(0)
         run.play(lengths[rows] // 2)
-        first_half = run.meter.tallies["level"].copy()
+        first_half[rows] = run.meter.tallies["level"]
         run.play(lengths[rows] - lengths[rows] // 2)
-        return run.meter, first_half
+        tallies[rows], overflowed[rows] = run.meter.tallies, run.meter.queues["overflowed"]
+        with adding:
+            np.add(histograms, run.meter.histograms, out=histograms)
 
     all_rows = np.arange(schedule.replicas)
-    if groups == 1:
-        parts = [run_group(all_rows)]
+    if workers == 1:
+        run_group(all_rows)
     else:
-        with ThreadPoolExecutor(groups) as pool:
+        # Many small groups, so that a fast core does not wait for a slow or busy one.
+        rounds = max(int(lengths.sum()) // (workers * _GROUP_SLOTS), 1)
+        groups = np.array_split(all_rows, min(rounds * workers, schedule.replicas))
+        with ThreadPoolExecutor(workers) as pool:
             try:
-                parts = list(pool.map(run_group, np.array_split(all_rows, groups)))
+                list(pool.map(run_group, groups))
             finally:
                 cancelled.set()
-    meters, first_halves = zip(*parts, strict=True)
-    return Measurement(
-        warmup,
-        lengths,
-        np.concatenate([meter.tallies for meter in meters]),
-        np.concatenate(first_halves),
-        sum((meter.histograms for meter in meters[1:]), meters[0].histograms),
-        np.concatenate([meter.queues["overflowed"] for meter in meters]).max(axis=0),
-    )
+    return Measurement(warmup, lengths, tallies, first_half, histograms, overflowed.any(axis=0))
 
 
 def available_cores() -> int:
