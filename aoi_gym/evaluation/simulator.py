@@ -75,7 +75,7 @@ def simulate(
                 list(pool.map(run_group, groups))
             finally:
                 cancelled.set()
-    return Measurement(warmup, lengths, tallies, first_half, histograms, overflowed.any(axis=0))
+    return Measurement(warmup, lengths, tallies, first_half, histograms, overflowed.max(axis=0))
 
 
 def available_cores() -> int:
