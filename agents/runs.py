@@ -14,7 +14,7 @@ from aoi_gym.agents.settings import Settings, make_settings
 from aoi_gym.errors import InputError, check_whole, located
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 from aoi_gym.scenario.loading import SCENARIO_FILE, save_scenario
-from aoi_gym.scenario.schema import user_to_fields
+from aoi_gym.scenario.readers.schema import user_to_fields
 from aoi_gym.storage import read_json, write_json
 
 RUN_FILE = "run.json"

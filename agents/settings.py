@@ -9,7 +9,7 @@ from typing import Any
 from aoi_gym.errors import InputError, check_choice, check_number, check_whole, unknown
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import make_plan
-from aoi_gym.scenario.text import normalise, parse_number
+from aoi_gym.scenario.readers.text import normalise, parse_number
 
 ALGORITHMS = ("ppo", "dqn")
 NETWORKS = ("shared", "flat")

@@ -16,7 +16,7 @@ from aoi_gym.scenario import (
     User,
     load_scenario,
 )
-from aoi_gym.scenario.traces import load_trace
+from aoi_gym.scenario.readers.traces import load_trace
 
 if TYPE_CHECKING:
     from aoi_gym.agents.training import train

@@ -21,7 +21,7 @@ from aoi_gym.baselines.simple import ProportionalFair, Random, RoundRobin
 from aoi_gym.dynamics.rules import Policy, RulePolicy
 from aoi_gym.errors import InputError, NotApplicableError, located, quote, unknown, users_code
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
-from aoi_gym.scenario.text import parse_number
+from aoi_gym.scenario.readers.text import parse_number
 
 _CLASSES = (PiH, PiVW, PiRD, MaxWeight, Whittle, RoundRobin, ProportionalFair, Random, Optimal)
 BASELINES: dict[str, type[RulePolicy]] = {policy.default_name: policy for policy in _CLASSES}

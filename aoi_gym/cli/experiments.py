@@ -8,7 +8,7 @@ import typer
 
 from aoi_gym.cli import options
 from aoi_gym.errors import InputError
-from aoi_gym.scenario.schema import USER_KEYS, canonical_key, read_value
+from aoi_gym.scenario.readers.schema import USER_KEYS, canonical_key, read_value
 from aoi_gym.storage import refuse_existing, safe_name, unused_path, write_csv
 from aoi_gym.terminal import as_text, make_table, number, progress_bar, say
 

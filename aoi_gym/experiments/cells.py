@@ -15,7 +15,7 @@ from aoi_gym.agents.training import train
 from aoi_gym.errors import AoIGymWarning, InputError
 from aoi_gym.evaluation.comparison import evaluate
 from aoi_gym.scenario import Scenario
-from aoi_gym.scenario.schema import scenario_to_document
+from aoi_gym.scenario.readers.schema import scenario_to_document
 
 
 @dataclass(frozen=True)

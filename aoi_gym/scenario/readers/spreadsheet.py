@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 
 from aoi_gym.errors import InputError
-from aoi_gym.scenario.documents import Table
 from aoi_gym.scenario.model import KINDS, MAX_USERS
-from aoi_gym.scenario.text import normalise
+from aoi_gym.scenario.readers.documents import Table
+from aoi_gym.scenario.readers.text import normalise
 
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 100

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from aoi_gym.errors import InputError, check_choice, check_number, check_whole, located
 from aoi_gym.scenario.processes import MAX_TRACE_SLOTS, Knowledge, Trace
-from aoi_gym.scenario.text import check_file, parse_number, read_text
+from aoi_gym.scenario.readers.text import check_file, parse_number, read_text
 
 MAX_TRACE_BYTES = 100_000_000
 _FORMATS = ("mahimahi", "probabilities")
