@@ -1,0 +1,161 @@
+"""Seeded runs of the envs and of the paper's policies, reduced to digests."""
+
+import hashlib
+import random
+import warnings
+
+import gymnasium as gym
+import numpy as np
+
+import aoi_gym
+from aoi_gym import GilbertElliott, OnOff, Periodic, Scenario, Trace, User
+
+PRESETS = ("paper", "paper-weighted", "mixed", "mixed-weighted", "bursty", "large")
+INFO_KEYS = (
+    *("aoi", "backlog", "delivered", "debt", "constraint_costs"),
+    *("objective", "cost", "reward_aoi", "reward_latency", "reward_throughput"),
+)
+ENV_ID, SLOTS, ENVS = "AoIScheduling-v0", 300, 3  # one episode ends on the way
+
+
+def scenario(name):
+    """A preset's name, or "memory": each kind of channel and source that has memory."""
+    if name != "memory":
+        return name
+    steps, bits = [(7 * slot % 11) / 10 for slot in range(37)], [1, 1, 0, 1, 1, 1, 0, 0, 1]
+    fading = GilbertElliott(0.9, 0.2, 0.1, 0.3, knowledge="previous")
+    return Scenario(
+        [
+            User("aoi", success=Trace(steps), arrival=Periodic(4), weight=2),
+            User("aoi", success=fading, arrival=OnOff(0.8, 0.1, 0.2)),
+            User("latency", success=Trace(bits, "previous"), arrival=Periodic(12), max_latency=9),
+            User("latency", success=0.8, arrival=OnOff(0.2, 0.2, 0.1), max_latency=6),
+            User("throughput", success=GilbertElliott(1, 0, 0.1, 0.4), min_throughput=0.1),
+        ]
+    )
+
+
+class Digests:
+    """One running hash for each quantity, so that a failure says which one moved."""
+
+    def __init__(self):
+        self._hashes = {}
+
+    def add(self, **quantities):
+        for name, value in quantities.items():
+            array = np.asarray(value)
+            # Adding zero makes -0.0 equal to 0.0.
+            data = f"{array.dtype}{array.shape}".encode() + (array + 0).tobytes()
+            self._hashes.setdefault(name, hashlib.sha256()).update(data)
+
+    def add_info(self, info):
+        self.add(**{key: info[key] for key in INFO_KEYS})
+
+    def result(self):
+        return {name: digest.hexdigest()[:12] for name, digest in self._hashes.items()}
+
+
+def _pick(luck, mask):
+    """Mostly a useful action. Only `random()` is promised to stay the same in every Python."""
+    options = np.flatnonzero(mask) if luck.random() < 0.8 else range(len(mask))
+    return int(options[int(luck.random() * len(options))])
+
+
+def single(name, env_id=ENV_ID, **arguments):
+    env = gym.make(env_id, scenario=scenario(name), **arguments)
+    seen, luck = Digests(), random.Random(0)
+    seen.add(low=env.observation_space.low, high=env.observation_space.high)
+    for seed, slots in ((7, SLOTS), (None, 40), (2**70, 40)):
+        observation, info = env.reset(seed=seed)
+        for _ in range(slots):
+            mask = env.unwrapped.action_masks()
+            seen.add(observation=observation, mask=mask)
+            seen.add_info(info)
+            observation, reward, terminated, truncated, info = env.step(_pick(luck, mask))
+            seen.add(reward=reward, ends=[terminated, truncated])
+    return seen.result()
+
+
+def vector(name):
+    envs, seen, luck = (
+        gym.make_vec(ENV_ID, ENVS, scenario=scenario(name)),
+        Digests(),
+        random.Random(0),
+    )
+    some = {"reset_mask": np.array([True, False, True])}
+    for seed, options, slots in ((7, None, SLOTS), (None, some, 20), ([3, None, 1], None, 20)):
+        observations, info = envs.reset(seed=seed, options=options)
+        for _ in range(slots):
+            masks = envs.unwrapped.action_masks()
+            seen.add(observation=observations, mask=masks)
+            seen.add(present=[info[f"_{key}"] for key in INFO_KEYS])
+            seen.add_info({key: info[key][info[f"_{key}"]] for key in INFO_KEYS})
+            actions = np.array([_pick(luck, mask) for mask in masks])
+            observations, rewards, terminated, truncated, info = envs.step(actions)
+            seen.add(reward=rewards, ends=[terminated, truncated])
+    return seen.result()
+
+
+def sb3(name):
+    envs, seen, luck = (
+        aoi_gym.AoISchedulingVecEnv(ENVS, scenario(name)),
+        Digests(),
+        random.Random(0),
+    )
+    envs.seed(7)
+    for slots in (SLOTS, 20):
+        seen.add(observation=envs.reset())
+        for _ in range(slots):
+            masks = envs.env_method("action_masks")
+            actions = np.array([_pick(luck, mask) for mask in masks])
+            observations, rewards, dones, infos = envs.step(actions)
+            seen.add(observation=observations, mask=masks, reward=rewards, ends=dones)
+            seen.add_info({key: [info[key] for info in infos] for key in INFO_KEYS})
+            for info in (info for info, done in zip(infos, dones, strict=True) if done):
+                seen.add(last=info["terminal_observation"], cut=info["TimeLimit.truncated"])
+    return seen.result()
+
+
+def fixed_prices(name):
+    return single(name, reward=aoi_gym.FixedPenalty(latency=2, throughput=3))
+
+
+def multi_objective(name):
+    return single(name, "MOAoIScheduling-v0")
+
+
+TRAJECTORIES = {
+    f"{run.__name__} {name}": (run, name)
+    for runs, names in (
+        ((single, vector, sb3), (*PRESETS, "memory")),
+        ((fixed_prices, multi_objective), ("mixed", "memory")),
+    )
+    for run in runs
+    for name in names
+}
+
+# A short period lets πVW's weights move within these runs.
+POLICIES = ("pi_h", "pi_vw", "pi_vw:f=50,eta=0.2", "pi_rd")
+POLICY_SCENARIOS = ("paper", "mixed", "bursty", "memory")
+
+
+def actions(name, policy_name):
+    env, seen = gym.make(ENV_ID, scenario=scenario(name), max_episode_steps=-1), Digests()
+    with warnings.catch_warnings(action="ignore"):
+        policy = aoi_gym.make_policy(policy_name, scenario(name))
+    observation, _ = env.reset(seed=3)
+    for _ in range(600):
+        action, _ = policy.predict(observation)
+        seen.add(action=int(action))
+        observation, *_ = env.step(action)
+    return seen.result()["action"]
+
+
+def costs(name):
+    """Give each policy's cost, followed by each user's throughput."""
+    with warnings.catch_warnings(action="ignore"):
+        compared = aoi_gym.evaluate(scenario(name), POLICIES, slots=320_000, warmup=5000, seed=1)
+    return {
+        result.policy: [result.cost, *(user.throughput for user in result.users)]
+        for result in compared.results
+    }

@@ -1,0 +1,83 @@
+"""Reading the interface: import paths, signatures, results and the command line."""
+
+import contextlib
+import inspect
+import io
+import json
+import pkgutil
+import shutil
+import warnings
+
+import aoi_gym
+
+from . import STORED
+
+# Named by the docs, the examples, the env specs and the `aoi-gym` script.
+IMPORT_PATHS = (
+    "aoi_gym.agents",
+    "aoi_gym.baselines",
+    "aoi_gym.cli:main",
+    "aoi_gym.envs.adapters:ScoreActions",
+    "aoi_gym.envs.multi_objective:MOAoISchedulingEnv",
+    "aoi_gym.envs.single:AoISchedulingEnv",
+    "aoi_gym.envs.vector:AoISchedulingVectorEnv",
+    "aoi_gym.experiments.ray_workers:connected",
+)
+
+
+def parameters(function):
+    """Give each parameter's kind, and its default or None."""
+    return {
+        name: [p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for name, p in inspect.signature(function).parameters.items()
+        if name != "self"
+    }
+
+
+def results(folder):
+    """Make one of each object that the public functions return."""
+    for seed in (0, 1):
+        shutil.copytree(STORED / "runs" / "121b5d542408d70c", folder / f"seed-{seed}")
+    with warnings.catch_warnings(action="ignore"):
+        comparison = aoi_gym.evaluate(policies=folder, slots=16_000, warmup=1000, baseline="pi_h")
+    return {
+        "comparison": comparison,
+        "result": comparison["pi_h"],
+        "user result": comparison["pi_h"].users[0],
+        "seed spread": comparison.seed_spreads[0],
+        "bounds": aoi_gym.compute_bounds("bursty"),
+        "scenario": comparison.scenario,
+        "user": comparison.scenario.users[0],
+        "trace": aoi_gym.Trace([0.0, 1.0]),
+        "Gilbert-Elliott": aoi_gym.GilbertElliott(0.9, 0.1, 0.1, 0.2),
+        "periodic": aoi_gym.Periodic(3),
+        "on-off": aoi_gym.OnOff(0.5, 0.1, 0.2),
+        "penalty": aoi_gym.FixedPenalty(),
+    }
+
+
+def json_keys(comparison):
+    """List the paths of all keys in a comparison's JSON, and its CSV columns."""
+
+    def walk(value, path):
+        if isinstance(value, list):
+            for item in value:
+                yield from walk(item, path)
+        elif isinstance(value, dict):
+            for key, item in value.items():
+                yield f"{path}/{key}"
+                yield from walk(item, f"{path}/{key}")
+
+    document = json.loads(json.dumps(comparison.to_dict()))
+    return sorted({*walk(document, "json"), *walk(comparison.rows(), "csv")})
+
+
+def run_command(*arguments):
+    """Return the exit code, and all that was printed."""
+    printed = io.StringIO()
+    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+        try:
+            code = pkgutil.resolve_name("aoi_gym.cli:main")(list(arguments))
+        except SystemExit as stop:
+            code = stop.code
+    return code, printed.getvalue()

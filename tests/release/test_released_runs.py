@@ -1,0 +1,71 @@
+"""Seeded runs give what the release gave. `whittle`, `max_weight` and the agents may improve."""
+
+import csv
+
+import numpy as np
+import pytest
+
+from . import STORED, expected, resuming, runs
+
+
+@pytest.mark.parametrize("label", expected("trajectories"))
+def test_trajectories_bit_for_bit(label):
+    run, name = runs.TRAJECTORIES[label]
+    assert run(name) == expected("trajectories")[label]
+
+
+@pytest.mark.parametrize("name", expected("actions"))
+def test_the_papers_policies_act_as_released(name):
+    seen = {policy: runs.actions(name, policy) for policy in runs.POLICIES}
+    assert seen == expected("actions")[name]
+
+
+@pytest.mark.parametrize("name", expected("costs"))
+def test_the_papers_policies_cost_as_released(name):
+    for policy, values in runs.costs(name).items():
+        # Only the order of a sum may change.
+        assert values == pytest.approx(expected("costs")[name][policy], rel=1e-10), policy
+
+
+@pytest.fixture(scope="module", params=resuming.RUNS)
+def resumed(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("resumed") / "run"
+    return request.param, folder, resuming.resume(request.param, folder)
+
+
+def test_a_stored_run_goes_on_from_its_weights(resumed):
+    algo, folder, row = resumed
+    released = expected("resumed")[algo]
+    assert row["steps"] == released["steps"]
+    # Another processor rounds near ties the other way, and validation has its own noise.
+    assert row["cost"] == pytest.approx(released["cost"], abs=2 * released["cost_ci95"])
+    before, after = (
+        next(csv.DictReader((run / "curve.csv").read_text().splitlines()))
+        for run in (STORED / "runs" / resuming.RUNS[algo], folder)
+    )
+    assert (after["steps"], after["cost"]) == (before["steps"], before["cost"])
+
+
+def test_a_stored_run_goes_on_from_its_envs(resumed):
+    algo, folder, row = resumed
+    old, old_note = resuming.read_checkpoint(STORED / "runs" / resuming.RUNS[algo])
+    new, note = resuming.read_checkpoint(folder)
+    if note["format_version"] != 1:
+        pytest.skip("a later format lays out its envs in its own way")
+    slots = (row["steps"] - old_note["curve"][-1]["steps"]) // note["settings"]["n_envs"]
+    before, after = (arrays["env/clocks"].view(np.uint64).reshape(-1, 2) for arrays in (old, new))
+    assert (after[:, 0] == before[:, 0] + slots).all()
+    # Luck does not depend on the actions, so every stream has moved on by the same amount.
+    assert len(set((after[:, 1] - before[:, 1]).tolist())) == 1
+    for name in (name for name in old if name.startswith("policy/")):
+        # The rate is near 0 by now, while fresh weights would differ by tenths.
+        assert new[name] == pytest.approx(old[name], abs=0.02), name
+
+
+@pytest.mark.parametrize("part", ["nothing", "policy/", "env/users", "env/clocks", "env/centre"])
+def test_each_part_of_a_checkpoint_shapes_the_resumed_run(resumed, part, tmp_path):
+    algo, folder, _ = resumed
+    resuming.resume(algo, tmp_path / "run", altered=part)
+    (plain, _), (altered, _) = map(resuming.read_checkpoint, (folder, tmp_path / "run"))
+    is_same = all(np.array_equal(plain[name], altered[name]) for name in plain)
+    assert is_same == (part == "nothing")
