@@ -54,7 +54,7 @@ def test_a_mistake_is_named(suffix, old, new, message):
     [
         ("s.toml", "", "no users"),
         ("s.csv", "kind,q,p\n", "no users"),
-        ("s.xlsx", "PK", "unknown file type"),
+        ("s.ods", "PK", "unknown file type"),
         ("s.yaml", BOMB, "aliases expand"),
         ("s.yaml", "[" * 100_000, "nests deeper|nesting depth"),
         ("s.json", "[" * 100_000, "nests deeper"),

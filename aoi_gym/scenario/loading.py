@@ -56,9 +56,11 @@ def _read(source: object) -> Scenario:
 
 
 def read_document(path: Path) -> Any:
+    if path.suffix.lower() == ".xlsx":
+        return spreadsheet.read_xlsx(path)
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
-        raise InputError(f"unknown file type; use one of {', '.join(_READERS)}")
+        raise InputError(f"unknown file type; use one of {', '.join(_READERS)}, .xlsx")
     return reader(read_text(path, MAX_FILE_BYTES))
 
 

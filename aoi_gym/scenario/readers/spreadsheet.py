@@ -1,18 +1,29 @@
-"""CSV with one user a row, as spreadsheets save it."""
+"""CSV or a workbook with one user a row, as spreadsheets and pandas save them."""
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
 from aoi_gym.errors import InputError
 from aoi_gym.scenario.model import KINDS, MAX_USERS
 from aoi_gym.scenario.readers.documents import Table
 from aoi_gym.scenario.readers.text import normalise
+from aoi_gym.scenario.readers.workbook import only_sheet, read_sheets
 
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 100
 _BLANKS = ("", "-", "\u2013", "\u2014", "n/a")
+_INDEX_HEADING = re.compile(r"|Unnamed: \d+(\.\d+)?|index")
+_KIND_HEADING = re.compile(r"(^|\t)(kind|type)\t", re.IGNORECASE | re.MULTILINE)
+
+
+def read_xlsx(path: Path) -> list[Table]:
+    sheets = read_sheets(path)
+    with_users = {title: text for title, text in sheets.items() if _KIND_HEADING.search(text)}
+    return read_csv(only_sheet(with_users) or next(iter(sheets.values()), ""))
 
 
 def read_csv(text: str) -> list[Table]:
@@ -20,6 +31,8 @@ def read_csv(text: str) -> list[Table]:
     start, delimiter = _find_header(lines)
     rows = _rows(lines, start, delimiter)
     _, header = next(rows)
+    # pandas writes its row numbers first, under no heading or one of its own.
+    index_columns = len(list(itertools.takewhile(_INDEX_HEADING.fullmatch, header)))
     users = []
     for line, cells in rows:
         if cells == header or (cells[0].startswith("#") and not _names_a_kind(cells[1:])):
@@ -31,6 +44,8 @@ def read_csv(text: str) -> list[Table]:
             )
         user = Table()
         for position, (key, cell) in enumerate(zip(header, cells, strict=False), 1):
+            if position <= index_columns and cell.isdecimal():
+                continue
             if cell and not key:
                 raise InputError(f"line {line}: column {position} has no heading; add one")
             if cell and (cell.lower() not in _BLANKS or normalise(key) == "name"):

@@ -1,8 +1,11 @@
 """Text and numbers as people and their programs save them."""
 
 import codecs
+import gzip
+import inspect
 import re
 import warnings
+import zlib
 from pathlib import Path
 
 from aoi_gym.errors import AoIGymWarning, InputError, quote
@@ -18,6 +21,14 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | 
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 
 
+def warn_about(place: str, message: str) -> None:
+    """Warn about a file, from the line of the user's program that asked for it."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("aoi_gym."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"{place}: {message}", AoIGymWarning, stacklevel=level)
+
+
 def check_file(path: Path, max_bytes: int) -> None:
     try:
         size = path.stat().st_size if path.is_file() else None
@@ -30,10 +41,10 @@ def check_file(path: Path, max_bytes: int) -> None:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """Read UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending."""
+    """Read UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending, packed by gzip or not."""
     check_file(path, max_bytes)
     try:
-        text = _decode(path.read_bytes())
+        text = _decode(_unpacked(path, max_bytes), path)
     except OSError as error:
         raise InputError(f"cannot read the file ({error.strerror})") from None
     except UnicodeDecodeError as error:
@@ -44,7 +55,20 @@ def read_text(path: Path, max_bytes: int) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(content: bytes) -> str:
+def _unpacked(path: Path, max_bytes: int) -> bytes:
+    with path.open("rb") as file:
+        if not file.peek(2).startswith(b"\x1f\x8b"):
+            return file.read()
+        try:
+            content = gzip.GzipFile(fileobj=file).read(max_bytes + 1)
+        except (gzip.BadGzipFile, EOFError, zlib.error):
+            raise InputError("the gzip file is damaged or cut short; restore it") from None
+    if len(content) > max_bytes:
+        raise InputError(f"the file unpacks past the limit of {max_bytes / 1e6:.0f} MB")
+    return content
+
+
+def _decode(content: bytes, path: Path) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return content.decode(encoding)
@@ -58,10 +82,9 @@ def _decode(content: bytes) -> str:
     # Western words rarely have three accents in a row, or a pair that is valid UTF-8.
     if odd := re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]", content):
         line = content[: odd.start()].count(b"\n") + 1
-        warnings.warn(
+        warn_about(
+            str(path),
             f"line {line} was read as Windows-1252 and looks garbled; save the file as UTF-8",
-            AoIGymWarning,
-            stacklevel=2,
         )
     return text
 
