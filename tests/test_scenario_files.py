@@ -152,7 +152,7 @@ def test_processes_and_trace_paths_relative_to_the_file():
 @pytest.mark.parametrize(
     ("text", "options", "slots"),
     [
-        ("0\n0\n3\n4\n4\n", {}, [1, 0, 0, 1, 1]),
+        ("0\n0\n3\n4\n4\n", {}, [1, 0, 0, 1]),  # times 0 and 4 are one slot
         ("2\n5\n", {}, [0, 1, 0, 0, 1]),
         ("0\n1\n7\n", {"slot_ms": 2}, [1, 0, 0, 1]),
         ("\ufeff1\r\n0\r\n\r\n# a comment\r\n1\r\n", {}, [1, 0, 1]),
@@ -160,6 +160,7 @@ def test_processes_and_trace_paths_relative_to_the_file():
         ("0\n0\n1\n", {"trace_format": "probabilities"}, [0, 0, 1]),
     ],
 )
+@pytest.mark.filterwarnings("ignore::aoi_gym.AoIGymWarning")
 def test_trace_formats(text, options, slots):
     assert np.array_equal(load_trace(written("t.down", text), **options).values, slots)
 

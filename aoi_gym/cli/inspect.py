@@ -4,10 +4,11 @@ from dataclasses import asdict
 from typing import Annotated, Any
 
 import typer
+from rich.table import Table
 
 from aoi_gym.cli import options
 from aoi_gym.errors import InputError, NotApplicableError, counted
-from aoi_gym.scenario import Scenario
+from aoi_gym.scenario import Scenario, Trace
 from aoi_gym.storage import to_json
 from aoi_gym.terminal import as_text, make_table, number
 
@@ -34,9 +35,11 @@ def check(
         raise InputError("the scenario is given twice; keep one", "scenario")
     scenario = options.scenario_from(source if file is None else file, changes)
     users, notes = _describe(scenario)
+    traces = _describe_traces(scenario)
     if as_json:
         summary = {"load": scenario.load, "spare_share": scenario.spare_share}
-        print(to_json({"scenario": scenario.name, **summary, "users": users, "notes": notes}))
+        details = {"users": users, "traces": traces, "notes": notes}
+        print(to_json({"scenario": scenario.name, **summary, **details}))
         return
     rows = [
         [user["name"], user["kind"], *(number(user[key]) for key in _COLUMNS)] for user in users
@@ -45,7 +48,38 @@ def check(
         f"{scenario.name}: {counted(len(users), 'user')}, load {scenario.load:.4f}, "
         f"spare share ζ {scenario.spare_share:.4f}"
     )
-    print(as_text([heading, "", make_table(["user", "kind", *_COLUMNS.values()], rows, 2), *notes]))
+    tables = [make_table(["user", "kind", *_COLUMNS.values()], rows, 2)]
+    if traces:
+        tables.append(_trace_table(traces))
+    print(as_text([heading, *(part for table in tables for part in ("", table)), *notes]))
+
+
+def _describe_traces(scenario: Scenario) -> list[dict[str, Any]]:
+    return [
+        {
+            "user": user.name,
+            "file": trace.origin.file,
+            "format": trace.origin.format,
+            "slots": len(trace.values),
+            "mean": trace.mean,
+            "longest_outage": trace.longest_outage,
+        }
+        for user in scenario.users
+        if isinstance(trace := user.success, Trace)
+    ]
+
+
+def _trace_table(traces: list[dict[str, Any]]) -> Table:
+    rows = [
+        [
+            *(trace[key] for key in ("user", "file", "format")),
+            counted(trace["slots"], "slot"),
+            number(trace["mean"]),
+            counted(trace["longest_outage"], "slot"),
+        ]
+        for trace in traces
+    ]
+    return make_table(["user", "trace", "format", "length", "mean", "longest outage"], rows, 3)
 
 
 def _describe(scenario: Scenario) -> tuple[list[dict[str, Any]], list[str]]:

@@ -2,7 +2,8 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -63,6 +64,16 @@ class GilbertElliott:
         return 1 - self.good_to_bad - self.bad_to_good
 
 
+class Origin(NamedTuple):
+    """The file that a trace was read from, and the format that it was read in."""
+
+    file: str = ""
+    format: str = "probabilities"
+
+
+_NO_FILE = Origin()
+
+
 @dataclass(frozen=True, init=False)
 class Trace:
     """A channel that replays one success probability a slot, in a loop, from a seeded offset."""
@@ -74,8 +85,11 @@ class Trace:
     peak: float = field(repr=False)
     variance: float = field(repr=False)
     correlation: float = field(repr=False)
+    origin: Origin = field(default=_NO_FILE, repr=False, compare=False)
 
-    def __init__(self, values: ArrayLike, knowledge: Knowledge = "current") -> None:
+    def __init__(
+        self, values: ArrayLike, knowledge: Knowledge = "current", *, origin: Origin = _NO_FILE
+    ) -> None:
         check_choice("knowledge", knowledge, KNOWLEDGE)
         try:
             slots = np.array(values, dtype=np.float32)
@@ -87,7 +101,11 @@ class Trace:
             raise InputError("trace must hold only probabilities from 0 to 1", "trace")
         mean = float(slots.mean(dtype=np.float64))
         if mean < MIN_PROBABILITY:
-            raise InputError("trace has no usable slot; use another file or part of it", "trace")
+            raise InputError(
+                "trace has no usable slot, so the link never delivers; "
+                "use another file or part of it",
+                "trace",
+            )
         centred = slots - np.float32(mean)
         variance = float(np.mean(centred * centred, dtype=np.float64))
         covariance = float(np.mean(centred * np.roll(centred, 1), dtype=np.float64))
@@ -100,7 +118,17 @@ class Trace:
             peak=float(slots.max()),
             variance=variance,
             correlation=covariance / variance if variance else 0.0,
+            origin=origin,
         )
+
+    @cached_property
+    def longest_outage(self) -> int:
+        """The most slots in a row with no chance of success, counted round the loop."""
+        is_out = self.values == 0
+        # Starting at a usable slot keeps an outage at the loop's seam in one piece.
+        is_out = np.append(np.roll(is_out, -int(is_out.argmin())), False)
+        edges = np.flatnonzero(is_out[1:] != is_out[:-1])
+        return int((edges[1::2] - edges[::2]).max(initial=0))
 
 
 @dataclass(frozen=True)

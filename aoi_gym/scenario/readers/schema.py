@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,22 @@ from aoi_gym.storage import check_format_version
 
 # For each model, the keys that it needs and those that it may have.
 Models = dict[str, tuple[tuple[str, ...], tuple[str, ...]]]
+_LOG_KEYS = (
+    "trace_format",
+    "trace_column",
+    "full_rate",
+    "row_slots",
+    "slot_ms",
+    "trace_from",
+    "trace_to",
+)
 CHANNELS: Models = {
     "bernoulli": (("success",), ()),
     "gilbert_elliott": (
         ("success_good", "success_bad", "good_to_bad", "bad_to_good"),
         ("knowledge",),
     ),
-    "trace": (("trace",), ("trace_format", "slot_ms", "trace_from", "trace_to", "knowledge")),
+    "trace": (("trace",), (*_LOG_KEYS, "knowledge")),
 }
 TRAFFIC: Models = {
     "bernoulli": (("arrival",), ()),
@@ -42,7 +52,16 @@ USER_KEYS = tuple(
 )
 _TOP_KEYS = ("users", "name", "queue_order", "format_version")
 _KEYWORDS = ("kind", "channel", "traffic", "knowledge", "trace_format", "queue_order")
-_MAY_EXCEED_ONE = ("weight", "max_latency", "count", "period", "slot_ms", "format_version")
+_MAY_EXCEED_ONE = (
+    "weight",
+    "max_latency",
+    "count",
+    "period",
+    "slot_ms",
+    "row_slots",
+    "full_rate",
+    "format_version",
+)
 _IGNORED = ("note", "notes", "comment", "comments", "remarks", "description")
 _ALIASES = {
     "q": "arrival",
@@ -74,6 +93,9 @@ def read_value(key: str, value: Any, decimal_comma: bool = False) -> Any:
         return value
     if key in ("name", "trace"):
         return value.strip()
+    if key == "trace_column":
+        number = re.fullmatch(r"\s*([0-9]{1,9})([.,]0)?\s*", value)
+        return int(number[1]) if number else value.strip()
     if key in _KEYWORDS:
         return normalise(value)
     is_fraction = key not in _MAY_EXCEED_ONE
@@ -102,7 +124,9 @@ def scenario_from(document: Any, folder: Path, name: str) -> Scenario:
         for table in tables
         for key, value in table.items()
     )
-    read_trace = functools.cache(lambda path, **options: load_trace(folder / path, **options))
+    read_trace = functools.lru_cache(None, typed=True)(
+        lambda path, **options: load_trace(folder / path, **options)
+    )
     users: list[User] = []
     for position, table in enumerate(tables, 1):
         try:
@@ -217,6 +241,8 @@ def with_values(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
     for target, value in values.items():
         name, _, written = target.rpartition(".")
         key = canonical_key(written, USER_KEYS)
+        if key in ("trace", *_LOG_KEYS):
+            raise InputError(f"{key} can be changed only in the scenario file", key)
         if name:
             check_choice("user", name, [table["name"] for table in tables])
         chosen = [table for table in tables if (table["name"] == name if name else key in table)]
@@ -227,10 +253,9 @@ def with_values(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
     users = []
     for old, table in zip(scenario.users, tables, strict=True):
 
-        def same_trace(path: str, knowledge: Any, old: User = old, **options: Any) -> Trace:
-            if options or not isinstance(old.success, Trace) or path != trace_file(old.success):
-                raise InputError("a trace can be changed only in the scenario file")
-            return Trace(old.success.values, knowledge)
+        def same_trace(path: str, knowledge: Any, old: User = old) -> Trace:
+            assert isinstance(old.success, Trace)
+            return Trace(old.success.values, knowledge, origin=old.success.origin)
 
         with located(f"user {old.name!r}"):
             users += [old] if table == user_to_fields(old) else _users_from(table, same_trace)

@@ -1,0 +1,169 @@
+"""What a link log's numbers mean, and the signs that they mean something else."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_gym.errors import InputError, quote
+from aoi_gym.scenario.readers.log_columns import Column
+from aoi_gym.scenario.readers.log_layout import Warn
+
+FORMATS = ("mahimahi", "probabilities", "percent", "losses", "rates")
+_OTHER_FORMATS = 'for other values set trace_format to "percent", or to "rates" with full_rate'
+_LOSS = re.compile(r"loss|lost|drop|err|fail|outage|miss|^(per|plr|bler|ber|fer)(?![a-z])", re.I)
+_PERCENT = re.compile(r"%|percent|pct", re.I)
+_RATE = re.compile(r"bps|bit|byte|b/s|throughput|goodput|bandwidth|^((dl|ul|tx|rx).?)?rate", re.I)
+_OTHER = re.compile(r"rtt|latency|delay|jitter|rssi|rsrp|snr|sinr|cqi", re.I)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+
+
+def detect_format(column: Column, slot_ms: int, is_named_mahimahi: bool, warn: Warn) -> str:
+    values = column.values
+    _check_heading(column, warn)
+    if _PERCENT.search(column.heading) and not column.is_commented:
+        if 0 < values.max() <= 1 and not column.is_percent.any():
+            warn(
+                f"the values were read as percentages, as the heading {quote(column.heading)} "
+                'says, but none is above 1; set trace_format to "probabilities" or "percent"'
+            )
+        return "percent"
+    if column.is_percent.any():
+        return "probabilities"
+    highest = values.max()
+    if highest == 0:
+        raise InputError(
+            "every value is 0, so the link never delivers; use another file, or set "
+            'trace_format = "losses" if 0 means that no packet was lost'
+        )
+    never_falls = not (values[1:] < values[:-1]).any()
+    is_whole = np.array_equal(values, np.floor(values))
+    if highest <= 1:
+        if never_falls and is_whole and values[0] == 0 and column.width == 1 and not column.heading:
+            raise InputError(
+                "line 1 onwards could be times or probabilities; "
+                'set trace_format to "mahimahi" or "probabilities"'
+            )
+        if _rises(values, 4) or (column.is_named_as_clock and not column.is_commented):
+            warn(
+                f"the values {'only rise, so they ' * never_falls}look like times, but were read "
+                'as probabilities; give times in whole milliseconds, or set trace_format = "'
+                'probabilities"'
+            )
+        return "mahimahi" if values.min() == 1 and slot_ms != 1 else "probabilities"
+    if column.width > 1 and _rises(values, 2):
+        raise InputError(
+            f"column {column.number} only rises, so it looks like times or a counter; choose "
+            'another trace_column, or set trace_format ("mahimahi" for delivery times)',
+            "trace_column",
+        )
+    if not is_whole and _rises(values, 3):
+        raise InputError(
+            "the values only rise, so they look like times in seconds; give Mahimahi times in "
+            f"whole milliseconds, or {_OTHER_FORMATS}"
+        )
+    if column.width > 1 or not is_whole or not (never_falls or np.mean(values > 1) >= 0.5):
+        return "probabilities"
+    if is_named_mahimahi:
+        return "mahimahi"
+    if never_falls and highest <= 100:
+        warn(
+            "the values were read as Mahimahi times, but could be percentages; "
+            'set trace_format to "percent" or "mahimahi"'
+        )
+    elif values[0] == values[-1] and values.size > 1 and never_falls:
+        warn(
+            "the values were read as Mahimahi times, but never change and could be rates; "
+            'set trace_format to "rates" or "mahimahi"'
+        )
+    return "mahimahi"
+
+
+def _check_heading(column: Column, warn: Warn) -> None:
+    for words, meaning, remedy in (
+        (_LOSS, "losses", 'set trace_format = "losses"'),
+        (_RATE, "rates", 'set trace_format = "rates" and full_rate'),
+        (_OTHER, "no chance of success", "choose another column"),
+    ):
+        if words.search(column.heading):
+            message = (
+                f"the heading {quote(column.heading)} suggests {meaning}; {remedy}, "
+                "or name the trace_format that is meant"
+            )
+            if not column.is_commented:
+                raise InputError(message, "trace_format")
+            warn(message)
+            return
+
+
+def _rises(values: NDArray[np.float64], distinct: int) -> bool:
+    after, before = values[1:], values[:-1]
+    return not (after < before).any() and int(np.count_nonzero(after > before)) + 1 >= distinct
+
+
+def doubt_format(column: Column, trace_format: str, warn: Warn) -> None:
+    """Warn where a column does not look like the format that the user named."""
+    if column.width > 1 and trace_format != "mahimahi":
+        # A few rising values can be chance, unless the column stands or is named like a clock.
+        is_likely = column.is_named_as_clock or (column.number == 1 and not column.heading)
+        if _rises(column.values, 3 if is_likely else 10):
+            warn(f"column {column.number} only rises, so it looks like times; check trace_column")
+    if trace_format in ("percent", "rates") and _LOSS.search(column.heading):
+        warn(
+            f"the heading {quote(column.heading)} suggests losses, but a high value was read as "
+            'a good link; for losses set trace_format = "losses"'
+        )
+    is_marked = column.is_percent.any() or _PERCENT.search(column.heading)
+    if trace_format == "percent" and not is_marked and 0 < column.values.max() <= 1:
+        warn('no value is above 1%; if 1 means certain, set trace_format = "probabilities"')
+    if trace_format == "rates":
+        _doubt_thousands(column.sample, warn)
+
+
+def _doubt_thousands(sample: list[str], warn: Warn) -> None:
+    # Three decimals after a point are common, unless commas or bare hundreds stand beside them.
+    if not any("," in cell or re.fullmatch(r"\d{3}", cell) for cell in sample):
+        return
+    for mark in ",.":
+        cells = [cell for cell in sample if mark in cell]
+        if cells and all(map(_THOUSANDS.fullmatch, cells)):
+            warn(
+                f"{cells[0]} was read as a number with three decimals; "
+                "if it is in the thousands, save the file without thousands separators"
+            )
+
+
+def success_of(
+    column: Column, trace_format: str, full_rate: float | None, warn: Warn
+) -> NDArray[np.float32]:
+    """Turn each row's value into its chance of success."""
+    values = column.values
+    if trace_format == "rates":
+        assert full_rate is not None
+        column.refuse(column.is_percent, 'is not a rate; set trace_format = "percent"')
+        success = (np.minimum(values, full_rate) / full_rate).astype(np.float32)
+        if success.size > 1 and success.min() == 1 and values.min() >= 100 * full_rate:
+            warn("every rate is over 100 times full_rate; give full_rate in the file's unit")
+        elif 0 < success.max() <= 0.01:
+            warn("no rate is above 1% of full_rate; give full_rate in the file's unit")
+        return success
+    is_percent = trace_format == "percent"
+    if trace_format == "losses" and _PERCENT.search(column.heading):
+        is_percent = True
+        if 0 < values.max() <= 1 and not column.is_percent.any():
+            warn(
+                f"the losses were read as percentages, as the heading {quote(column.heading)} "
+                "says; if 1 means a lost packet, change the heading"
+            )
+    if is_percent:
+        column.refuse(
+            values > np.where(column.is_percent, np.uint8(1), np.uint8(100)), "is over 100%"
+        )
+        np.divide(values, 100, out=values, where=~column.is_percent)
+    elif trace_format == "losses":
+        column.refuse(
+            values > 1, "is not a chance of loss; write 0.1 or 10%, or put % in the heading"
+        )
+    else:
+        column.refuse(values > 1, f"is not a probability; write 0.9 or 90%, or {_OTHER_FORMATS}")
+    return (1 - values if trace_format == "losses" else values).astype(np.float32)
