@@ -70,6 +70,10 @@ def __getattr__(name: str) -> Any:
     return getattr(importlib.import_module(f"aoi_gym.{_LAZY[name]}"), name)
 
 
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})
+
+
 # In a checkout, agents/ and baselines/ lie beside this package; a wheel has them inside it.
 if not (Path(__file__).parent / "agents").is_dir():
     __path__.append(str(Path(__file__).parent.parent))

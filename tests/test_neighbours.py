@@ -38,6 +38,70 @@ def test_native_vec_env_equals_dummy_vec_env_over_three_episodes():
     assert all(info["TimeLimit.truncated"] and "terminal_observation" in info for info in step[3])
 
 
+@pytest.fixture
+def vec_envs():
+    """The native `VecEnv` and SB3's own, just reset with the same seeds."""
+    pair = (
+        aoi_gym.AoISchedulingVecEnv(3, "mixed"),
+        DummyVecEnv([lambda: gym.make("AoIScheduling-Mixed-v0")] * 3),
+    )
+    for env in pair:
+        env.seed(4)
+        env.reset()
+    return pair
+
+
+@pytest.mark.parametrize("indices", [None, 1, [2, 0], [-1]])
+def test_get_attr_gives_each_env_its_own_value(vec_envs, indices):
+    def read(env):
+        masks = env.get_attr("action_masks", indices)
+        env.step(np.arange(3))
+        return {
+            "masks": [mask() for mask in masks],
+            "called": env.env_method("action_masks", indices=indices),
+            "draws": [generator.random() for generator in env.get_attr("np_random", indices)],
+            "seeds": env.get_attr("np_random_seed", indices),
+            "users": [len(scenario.users) for scenario in env.get_attr("scenario", indices)],
+            "has": [env.has_attr(name) for name in ("action_masks", "num_envs", "step_wait")],
+        }
+
+    assert data_equivalence(*map(read, vec_envs), exact=True)
+
+
+def test_set_attr_reaches_only_the_chosen_envs(vec_envs):
+    for env in vec_envs:
+        env.set_attr("label", str.upper)
+        env.set_attr("label", str.title, [1])
+        assert env.env_method("label", "ab") == ["AB", "Ab", "AB"]
+        env.set_attr("np_random", np.random.default_rng(9), [0, 2])
+        assert env.get_attr("np_random_seed") == [-1, 5, -1]
+        with pytest.raises(IndexError):
+            env.set_attr("label", 0, [3])
+    for actions in np.random.default_rng(0).integers(10, size=(30, 3)):
+        assert data_equivalence(*(env.step(actions) for env in vec_envs), exact=True)
+
+
+@pytest.mark.parametrize("name", ["scenario", "reward", "max_episode_steps", "action_masks"])
+def test_set_attr_refuses_what_it_could_not_change(name):
+    with pytest.raises(aoi_gym.InputError, match=name):
+        aoi_gym.AoISchedulingVecEnv(2).set_attr(name, 5)
+
+
+def test_np_random_seed_replays_an_unseeded_vec_env():
+    env, plain = aoi_gym.AoISchedulingVecEnv(2), gym.make("AoIScheduling-v0")
+    env.reset()
+    plain.reset(seed=env.get_attr("np_random_seed")[1])
+    for _ in range(50):
+        assert np.array_equal(env.step(np.array([0, 0]))[0][1], plain.step(0)[0])
+
+
+def test_the_vec_env_names_an_unused_reset_option():
+    env = aoi_gym.AoISchedulingVecEnv(2)
+    env.set_options([{}, {"level": 1}])
+    with pytest.warns(aoi_gym.AoIGymWarning, match="'level'"):
+        env.reset()
+
+
 @pytest.mark.parametrize("name", ["pi_h", "pi_vw", "pi_rd", "ppo"])
 def test_evaluate_policy_gives_the_return_of_a_plain_loop(name):
     env = gym.make("AoIScheduling-v0", max_episode_steps=300)

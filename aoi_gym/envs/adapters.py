@@ -4,6 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils import RecordConstructorArgs
 from numpy.typing import ArrayLike, NDArray
 
 from aoi_gym.dynamics.observation import WIDTH, Observation, decode
@@ -23,10 +24,11 @@ _KNOWN = (
 )
 
 
-class ScoreActions(gym.ActionWrapper[Observation, NDArray[np.float32], int]):
+class ScoreActions(gym.ActionWrapper[Observation, NDArray[np.float32], int], RecordConstructorArgs):
     """Take a score in [-1, 1] for each user, and serve the best among those worth serving."""
 
     def __init__(self, env: gym.Env[Observation, Any]) -> None:
+        RecordConstructorArgs.__init__(self)  # lets `gym.make` rebuild it from a spec
         super().__init__(env)
         self._users = len(env.get_wrapper_attr("scenario").users)
         self.action_space = gym.spaces.Box(-1, 1, (self._users,), np.float32)

@@ -8,6 +8,7 @@ import numpy as np
 from aoi_gym.dynamics.observation import Observation
 from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT
 from aoi_gym.envs.single import AoISchedulingEnv
+from aoi_gym.envs.specs import Table
 from aoi_gym.scenario import ScenarioLike
 
 
@@ -18,7 +19,9 @@ class MOAoISchedulingEnv(AoISchedulingEnv):
     long-run means are minus the mean AoI, minus the mean latency, and the throughput.
     """
 
-    def __init__(self, scenario: ScenarioLike = "paper", render_mode: str | None = None) -> None:
+    def __init__(
+        self, scenario: ScenarioLike | Table = "paper", render_mode: str | None = None
+    ) -> None:
         super().__init__(scenario, render_mode=render_mode)
         specs = self._batch.network.specs
         self._kind, self._arrival = specs["kind"], specs["arrival"]

@@ -1,9 +1,11 @@
 """The native Stable-Baselines3 `VecEnv`."""
 
+import functools
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils import seeding
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
@@ -12,10 +14,15 @@ from aoi_gym.dynamics.observation import Observation, useful_actions
 from aoi_gym.dynamics.reward import Reward
 from aoi_gym.dynamics.stepping import REWARD, Flags, Outcome
 from aoi_gym.envs.registration import EPISODE_SLOTS
+from aoi_gym.envs.resets import Seeds, warn_of_unused
 from aoi_gym.envs.single import make_spaces
 from aoi_gym.envs.vector import episode_limit
-from aoi_gym.errors import check_whole
+from aoi_gym.errors import InputError, check_whole
 from aoi_gym.scenario import ScenarioLike, load_scenario
+
+_SHARED = ("scenario", "observation_space", "action_space", "render_mode", "metadata")
+# Setting one of these could only seem to work: the batch is built from them.
+_FIXED = (*_SHARED, "reward", "max_episode_steps", "_max_episode_steps", "full_info")
 
 
 class AoISchedulingVecEnv(VecEnv):
@@ -23,6 +30,9 @@ class AoISchedulingVecEnv(VecEnv):
 
     SB3 wants one `info` dict for each env. With `full_info=False` these stay empty until an
     episode ends, which is many times faster.
+
+    `get_attr`, `set_attr` and `env_method` give or take one value an env. What the batch cannot
+    do for one env, such as changing its scenario, is refused.
     """
 
     render_mode = None
@@ -40,10 +50,17 @@ class AoISchedulingVecEnv(VecEnv):
         self._limit = episode_limit(max_episode_steps)
         self._full_info = full_info
         self._actions = np.zeros(0, np.int64)
+        self._attributes: list[dict[str, Any]] = [{} for _ in range(self._batch.size)]
+        self._streams, first = Seeds(self._batch), seeding.np_random()[1]
+        self._streams.start(range(first, first + self._batch.size))
         super().__init__(self._batch.size, *make_spaces(len(self.scenario.users)))
 
     def reset(self) -> Observation:
-        self._batch.seed(self._seeds)
+        warn_of_unused({key: None for options in self._options for key in options})
+        self._streams.start(self._seeds)
+        for own, seed in zip(self._attributes, self._seeds, strict=True):
+            if seed is not None:
+                own.pop("np_random", None)
         self._reset_seeds()
         self._reset_options()
         outcome = self._restart(np.ones(self.num_envs, np.bool_))
@@ -89,19 +106,53 @@ class AoISchedulingVecEnv(VecEnv):
         """There is nothing to release."""
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+        return [self._attribute(attr_name, row) for row in self._rows(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if len(list(self._get_indices(indices))) != self.num_envs:
-            raise NotImplementedError("the envs of a batch share their attributes; set them all")
-        setattr(self, attr_name, value)
+        rows = self._rows(indices)
+        if attr_name == "np_random":
+            self._streams.start_from(value, rows)
+        elif attr_name in (*_FIXED, "np_random_seed") or hasattr(self, attr_name):
+            raise InputError(
+                f"{attr_name} cannot be set on the envs of a batch; make a new "
+                "AoISchedulingVecEnv, or call seed() for new seeds",
+                attr_name,
+            )
+        for row in rows:
+            self._attributes[row][attr_name] = value
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        if method_name != "action_masks":
-            raise AttributeError(f"only action_masks can be called on each env, not {method_name}")
-        return list(self.action_masks()[list(self._get_indices(indices))])
+        if method_name == "action_masks":  # MaskablePPO asks on every step, so do all at once
+            return list(self.action_masks(*args, **kwargs)[self._rows(indices)])
+        return [method(*args, **kwargs) for method in self.get_attr(method_name, indices)]
+
+    def _rows(self, indices: VecEnvIndices) -> list[int]:
+        rows = range(self.num_envs)
+        if indices is None:
+            return list(rows)
+        return [rows[index] for index in self._get_indices(indices)]
+
+    def _attribute(self, name: str, row: int) -> Any:
+        own, seed = self._attributes[row], self._streams.used[row]
+        if name == "np_random" and name not in own:
+            own[name] = np.random.default_rng(seed)
+        if name in own:
+            return own[name]
+        if name == "np_random_seed":
+            return seed
+        if name == "action_masks":
+            return functools.partial(self._mask_of, row)
+        if name in _SHARED:
+            return getattr(self, name)
+        raise AttributeError(
+            f"the envs of a batch have no {name!r}; they offer action_masks, np_random, "
+            f"np_random_seed, {', '.join(_SHARED)} and what set_attr has set"
+        )
+
+    def _mask_of(self, row: int) -> Flags:
+        return useful_actions(self._batch.state.users[row])
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None

@@ -5,13 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
 from aoi_gym.dynamics.batch import Batch
 from aoi_gym.dynamics.observation import Observation, observation_bounds, useful_actions
 from aoi_gym.dynamics.reward import Reward
+from aoi_gym.envs.resets import UNKNOWN_SEED, Seeds, warn_of_unused
+from aoi_gym.envs.specs import Table, portable, read_reward, read_scenario
 from aoi_gym.errors import check_choice
-from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.scenario import ScenarioLike
 
 if TYPE_CHECKING:
     from aoi_gym.envs.viewer import Viewer
@@ -51,6 +54,10 @@ class AoISchedulingEnv(gym.Env[Observation, Any]):
     ## Episode end
     Never terminated. `gym.make` truncates after `max_episode_steps`, 256 by default.
 
+    ## Chance
+    `reset(seed=...)` starts the env's random stream, and so does setting `np_random`. Without
+    either, the first reset takes `np_random_seed`, which therefore replays the run.
+
     ## Arguments
     - `scenario`: a preset's name, a file's path or a `Scenario`.
     - `reward`: "debt" (prices follow the debts), "fixed" or a `FixedPenalty` (constant prices),
@@ -62,14 +69,16 @@ class AoISchedulingEnv(gym.Env[Observation, Any]):
 
     def __init__(
         self,
-        scenario: ScenarioLike = "paper",
-        reward: Reward = "debt",
+        scenario: ScenarioLike | Table = "paper",
+        reward: Reward | Table = "debt",
         render_mode: str | None = None,
     ) -> None:
-        self.scenario = load_scenario(scenario)
+        self.scenario = read_scenario(scenario)
         self.observation_space, self.action_space = make_spaces(len(self.scenario.users))
         self.render_mode = render_mode
-        self._batch = Batch(self.scenario, 1, reward)
+        self._batch = Batch(self.scenario, 1, read_reward(reward))
+        self._seeds = Seeds(self._batch)
+        self._spec: EnvSpec | None = None
         self._has_started = False
         self._viewer: Viewer | None = None
         if render_mode is not None:
@@ -78,11 +87,31 @@ class AoISchedulingEnv(gym.Env[Observation, Any]):
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
             self._viewer = viewer.Viewer(self.scenario, render_mode, self.metadata["render_fps"])
 
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = portable(spec)
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._seeds.start_from(generator, [0])
+        self._np_random, self._np_random_seed = generator, UNKNOWN_SEED
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        warn_of_unused(options)
         super().reset(seed=seed)
-        self._batch.seed([seed])
+        if seed is None and self._seeds.used[0] is None:
+            seed = self.np_random_seed
+        self._seeds.start([seed])
         self._has_started = True
         outcome = self._batch.restart()
         if self._viewer:
