@@ -1,5 +1,6 @@
 """The constants of the paper's policies: the intervals T*, their thresholds, and the shares θ."""
 
+import contextlib
 import functools
 import warnings
 
@@ -7,14 +8,17 @@ import numpy as np
 
 from aoi_gym.errors import NotApplicableError
 from aoi_gym.scenario import Scenario
-from aoi_gym.scenario.planning import Floats, column, of_kind
+from aoi_gym.scenario.planning import Floats, column, of_kind, share_slots
 
 _SOLVER_ERROR = 1e-6  # relative
 
 
 @functools.lru_cache(maxsize=8)
 def target_intervals(scenario: Scenario) -> Floats:
-    """Solve the paper's convex problem for T*, one value for each AoI user."""
+    """Solve the paper's convex problem for T*, one value for each AoI user.
+
+    Where the solver's answer is inaccurate, the optimality conditions give T* instead.
+    """
     import cvxpy as cp
 
     users, spare_share = of_kind(scenario, "aoi"), scenario.spare_share
@@ -38,15 +42,16 @@ def target_intervals(scenario: Scenario) -> Floats:
         cp.Minimize(factor @ ratio + (factor * variance / guess**2) @ inverse),
         [(1 / (success * guess * spare_share)) @ inverse <= 1, ratio >= 1 / guess],
     )
-    with warnings.catch_warnings(action="ignore"):  # the residual below decides on accuracy
+    # A failure or an inaccurate answer is caught below.
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
         problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
-    if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+    # The optimality conditions leave one unknown, the price of a slot, which bisection finds.
+    exact, _ = share_slots(weight, success, variance, spare_share)
+    if problem.status == cp.OPTIMAL:
         intervals: Floats = np.maximum(ratio.value * guess, 1)
-        if np.sum(1 / (success * intervals)) <= spare_share * (1 + _SOLVER_ERROR):
+        if np.allclose(intervals, exact, rtol=_SOLVER_ERROR, atol=0):
             return intervals
-    raise NotApplicableError(
-        f"Clarabel found no accurate T* (status {problem.status}); use weights that are closer"
-    )
+    return exact
 
 
 def counter_thresholds(scenario: Scenario) -> Floats:
