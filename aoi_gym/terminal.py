@@ -2,6 +2,8 @@
 
 import io
 import math
+import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -12,6 +14,8 @@ from rich.table import Table
 from rich.text import Text
 
 _messages = Console(stderr=True, markup=False, emoji=False, highlight=False)
+_FIRST_LINE, _BETWEEN_LINES = 10.0, 30.0  # seconds, for progress without a terminal
+_PLAIN = {"─": "-", "≤": "<=", "≥": ">=", "±": "+-", "ζ": "zeta", "θ": "theta", "π": "pi"}
 
 
 def say(message: str, style: str | None = None) -> None:
@@ -25,9 +29,9 @@ def make_table(headings: Sequence[str], rows: Iterable[Sequence[str]], left: int
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for index in kept:
         justify = "left" if index < left else "right"
-        table.add_column(Text(headings[index]), justify=justify, overflow="fold")  # type: ignore[arg-type]
+        table.add_column(Text(printable(headings[index])), justify=justify, overflow="fold")  # type: ignore[arg-type]
     for row in rows:
-        table.add_row(*(Text(row[index]) for index in kept))
+        table.add_row(*(Text(printable(row[index])) for index in kept))
     return table
 
 
@@ -36,7 +40,16 @@ def as_text(parts: Iterable[RenderableType]) -> str:
     console = Console(file=text, width=200, markup=False, emoji=False, highlight=False)
     for part in parts:
         console.print(part, soft_wrap=isinstance(part, str))
-    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+    return printable("\n".join(line.rstrip() for line in text.getvalue().splitlines()))
+
+
+def printable(text: str) -> str:
+    """Spell out the symbols that standard output cannot encode, and escape other such letters."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    for symbol, plain in _PLAIN.items():
+        if symbol in text and not symbol.encode(encoding, "ignore"):
+            text = text.replace(symbol, plain)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def number(value: float | None, width: float | None = None, sign: str = "") -> str:
@@ -53,7 +66,13 @@ def number(value: float | None, width: float | None = None, sign: str = "") -> s
 
 @contextmanager
 def progress_bar(label: str, total: int, show: bool = True) -> Iterator[Callable[[int], None]]:
-    """Yield a function that takes the amount done so far. Only a terminal gets the bar."""
+    """Yield a function that takes the amount done so far.
+
+    A terminal gets a bar. Anything else gets a plain line now and then, if the work is long.
+    """
+    if not (show and _messages.is_terminal):
+        yield _plain_progress(label, total) if show else lambda done: None
+        return
     with Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
@@ -62,7 +81,22 @@ def progress_bar(label: str, total: int, show: bool = True) -> Iterator[Callable
         console=_messages,
         transient=True,
         redirect_stdout=False,
-        disable=not (show and _messages.is_terminal),
     ) as bar:
         task = bar.add_task(label, total=total)
         yield lambda done: bar.update(task, completed=done)
+
+
+def _plain_progress(label: str, total: int) -> Callable[[int], None]:
+    start = time.monotonic()
+    due = _FIRST_LINE
+
+    def advance(done: int) -> None:
+        nonlocal due
+        elapsed = time.monotonic() - start
+        if elapsed >= due and 0 < done < total:
+            due = elapsed + max(_BETWEEN_LINES, elapsed / 10)
+            left = elapsed * (total - done) / done
+            wait = f"{math.ceil(left)} s" if left < 100 else f"{left / 60:.0f} min"
+            say(f"{label}: {100 * done // total}% done, about {wait} left")
+
+    return advance
