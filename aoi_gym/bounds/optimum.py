@@ -5,7 +5,7 @@ All throughput users together are one constraint: AoI users may take a share ζ 
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ class Optimum:
     cuts: Cuts
     actions: Actions  # (policies, states), the most used policy first
     occupancy: Floats  # (policies, states); each policy is followed in proportion to this
+    work: int  # that solving took
 
 
 class _Column(NamedTuple):
@@ -54,14 +55,15 @@ def solve_optimum(scenario: Scenario) -> Optimum:
     states = estimated_states(scenario)
     if states <= MAX_STATES:
         cuts, target = truncation.first_cuts(scenario)
-        prices = None
+        prices, work = None, 0
         while (states := count_states(cuts)) <= MAX_STATES:
             master = _Master(scenario, cuts, prices)
             optimum, edges = master.solve()
+            work += optimum.work
             wider, prices = truncation.widened(cuts, edges, target), master.prices
             is_close = optimum.edge_probability < 1e-5 and count_states(wider) > QUICK_STATES
             if wider == cuts or is_close:
-                return optimum
+                return replace(optimum, work=work)
             cuts = wider
     size = f"about {states:.1e}" if states < np.inf else "far more"
     raise NotApplicableError(
@@ -154,4 +156,5 @@ class _Master:
         marginals = self._mdp.marginals(occupancy.sum(axis=0))
         edges = list(map(truncation.edge_chances, self._users, self._cuts, marginals))
         cost = float(sum(shares[index] * columns[index].cost for index in used))
-        return Optimum(cost, float(sum(map(sum, edges))), self._cuts, actions, occupancy), edges
+        edge = float(sum(map(sum, edges)))
+        return Optimum(cost, edge, self._cuts, actions, occupancy, self._mdp.work), edges

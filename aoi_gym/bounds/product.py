@@ -1,13 +1,14 @@
 """The network's MDP as a product of chains, swept one chain at a time without a matrix."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.bounds.truncation import Chain
+from aoi_gym.bounds.work import SWEEP_OVERHEAD, spend
 from aoi_gym.dynamics.jit import kernel
 from aoi_gym.errors import NotApplicableError
 from aoi_gym.scenario.planning import Floats
@@ -26,11 +27,18 @@ class ProductMDP:
         count = math.prod(self._sizes)
         self._values, self._chances = np.zeros(count), np.zeros(count)
         self._chances[0] = 1
-        self._sweeps = range(int(_MAX_WORK / max(count, 50_000)))
+        self.work = 0
         # Waiting packets need their slots anyway, so passing over one never helps.
         self._passing = self._sum(
             [np.where(c.has_packet & q, np.inf, 0) for c, q in zip(chains, is_queue, strict=True)]
         )
+
+    def _sweeps(self) -> Iterator[None]:
+        count = len(self._values)
+        for _ in range(int(_MAX_WORK / max(count, 50_000))):
+            self.work += count + SWEEP_OVERHEAD
+            spend(count + SWEEP_OVERHEAD)
+            yield
 
     def _along(self, array: NDArray[Any], axis: int) -> NDArray[Any]:
         return array.reshape(math.prod(self._sizes[:axis]), self._sizes[axis], -1)
@@ -49,7 +57,7 @@ class ProductMDP:
         cost = self._sum([w * chain.level for w, chain in zip(weights, self.chains, strict=True)])
         values, actions = self._values, np.empty(len(cost), np.int8)
         ahead, best = np.empty_like(values), np.empty_like(values)
-        for _ in self._sweeps:
+        for _ in self._sweeps():
             source = values
             for axis, chain in enumerate(self.chains):
                 _expect(chain, self._along(source, axis), self._along(best, axis))
@@ -69,7 +77,7 @@ class ProductMDP:
         """The long-run probability of each state under a policy."""
         chances = self._chances
         moved, spare = np.empty_like(chances), np.empty_like(chances)
-        for _ in self._sweeps:
+        for _ in self._sweeps():
             moved[:] = chances
             for axis, chain in enumerate(self.chains):
                 views = (self._along(array, axis) for array in (chances, actions, moved))

@@ -3,10 +3,15 @@
 from dataclasses import dataclass
 
 from aoi_gym.bounds.lower import paper_bound, relaxed_bound
-from aoi_gym.bounds.optimum import estimated_states, solve_optimum
-from aoi_gym.bounds.truncation import MAX_STATES, QUICK_STATES, count_states
+from aoi_gym.bounds.optimum import Optimum, estimated_states, solve_optimum
+from aoi_gym.bounds.truncation import MAX_STATES, count_states
+from aoi_gym.bounds.work import CHEAP_WORK, estimated_work, watching
 from aoi_gym.errors import NotApplicableError
-from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
+from aoi_gym.terminal import progress_bar
+
+_SLOW = "the exact optimum is slow; ask for it with --optimum, or run aoi-gym bound"
+_MOST_UNASKED_WORK = 2 * CHEAP_WORK  # where the estimate was too low
 
 
 @dataclass(frozen=True)
@@ -21,22 +26,56 @@ class Bounds:
     note: str | None = None
 
 
-def compute_bounds(scenario: ScenarioLike = "paper", *, quick: bool = False) -> Bounds:
+def compute_bounds(
+    scenario: ScenarioLike = "paper", *, quick: bool = False, progress: bool = False
+) -> Bounds:
     """Bound the cost of any policy that meets the constraints.
 
-    With `quick`, an optimum that would take more than seconds is left out.
+    With `quick`, an optimum that would take more than seconds is left out. `progress` shows how
+    far it has come on standard error.
     """
-    scenario = load_scenario(scenario)
+    return find_bounds(load_scenario(scenario), None if quick else True, progress)
+
+
+def find_bounds(scenario: Scenario, optimum: bool | None, progress: bool) -> Bounds:
+    """With `optimum=None`, the exact optimum is computed only if it is cheap."""
     if not scenario.is_memoryless:
         return Bounds(note="the optimum and the bounds assume Bernoulli channels and arrivals")
     papers = paper_bound(scenario)
     lower = max(float(relaxed_bound(scenario)), papers)
-    if quick and QUICK_STATES < estimated_states(scenario) <= MAX_STATES:
-        return Bounds(None, lower, papers, note="the exact optimum is slow; run aoi-gym bound")
+    if optimum is False:
+        return Bounds(None, lower, papers, note="the exact optimum was turned off")
     try:
-        optimum = solve_optimum(scenario)
+        solved = _solve(scenario, bool(optimum), progress)
     except NotApplicableError as error:
         return Bounds(None, lower, papers, note=str(error))
     # Where the bound is tight, truncation can put the LP's value a hair below it.
-    cost = max(optimum.cost, lower)
-    return Bounds(cost, lower, papers, count_states(optimum.cuts), optimum.edge_probability)
+    cost = max(solved.cost, lower)
+    return Bounds(cost, lower, papers, count_states(solved.cuts), solved.edge_probability)
+
+
+def _solve(scenario: Scenario, is_asked: bool, progress: bool) -> Optimum:
+    states = estimated_states(scenario)
+    if states > MAX_STATES or scenario.unreachable_latency():
+        return solve_optimum(scenario)  # which says at once why there is none
+    expected, done = estimated_work(scenario, states), 0
+    if not is_asked and expected > CHEAP_WORK:
+        raise NotApplicableError(_SLOW)
+
+    def check(work: int) -> None:
+        if not is_asked and work > _MOST_UNASKED_WORK:
+            raise NotApplicableError(_SLOW)
+
+    with progress_bar("exact optimum (a rough guess)", 1000, progress) as advance:
+
+        def count(work: int) -> None:
+            nonlocal done
+            done += work
+            check(done)
+            # As the estimate runs out, expect a quarter as much again as has been done.
+            advance(int(1000 * done / max(expected, 1.25 * done)))
+
+        with watching(count):
+            solved = solve_optimum(scenario)
+    check(solved.work)  # an answer from the cache must not change what is reported
+    return solved

@@ -120,7 +120,7 @@ def bound(
     scenario = options.scenario_from(source, changes)
     from aoi_gym.bounds.summary import compute_bounds
 
-    bounds = compute_bounds(scenario)
+    bounds = compute_bounds(scenario, progress=True)
     if as_json:
         print(to_json({"scenario": scenario.name, **asdict(bounds)}))
         return
