@@ -11,7 +11,7 @@ from aoi_gym.agents.archive import Archive, read_archive
 from aoi_gym.agents.settings import make_settings
 from aoi_gym.agents.validation import best_point
 from aoi_gym.errors import AoIGymWarning, InputError, check_whole
-from aoi_gym.evaluation.statistics import VERDICTS
+from aoi_gym.evaluation.verdicts import VERDICTS
 from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.storage import refuse_existing, safe_name, unused_path
 from aoi_gym.terminal import progress_bar, say
@@ -74,7 +74,14 @@ def finish_run(run: runs.Run, progress: bool = True, callback: Callback | None =
     kept = best_point(trainer.curve)
     if progress:
         say(f"{label}: kept the checkpoint at {kept['steps']:,} steps in {run.folder}")
-    if not kept["constraints_met"]:
+    if kept["constraints_met"] is None:
+        warnings.warn(
+            f"{label}: validation could not tell whether the kept checkpoint is stable and meets "
+            "the constraints; evaluate it, or raise the hyperparameter validation_slots",
+            AoIGymWarning,
+            stacklevel=3,
+        )
+    elif not kept["constraints_met"]:
         warnings.warn(
             f"{label}: no checkpoint met the constraints in validation, so the nearest is kept; "
             "train for more steps, and see aoi-gym check",

@@ -7,7 +7,8 @@ from aoi_gym.agents.runs import Run
 from aoi_gym.dynamics.streams import Purpose
 from aoi_gym.evaluation.schedule import Schedule, default_warmup
 from aoi_gym.evaluation.simulator import simulate
-from aoi_gym.evaluation.statistics import VERDICTS, Result, summarise
+from aoi_gym.evaluation.statistics import Result, summarise
+from aoi_gym.evaluation.verdicts import VERDICTS
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import make_plan
 
@@ -23,7 +24,8 @@ def validate(run: Run, weights: Weights) -> Result:
     slots = run.settings.validation_slots // _REPLICAS
     schedule = Schedule(slots, warmup, run.seed, Purpose.VALIDATION, _REPLICAS)
     measurement = simulate(scenario, TrainedPolicy(scenario, weights), schedule, threads=1)
-    return summarise(run.algo, scenario, measurement)
+    # All checkpoints get the same start, so their misses still rank them.
+    return summarise(run.algo, scenario, measurement, excuse_start=False)
 
 
 def curve_point(scenario: Scenario, steps: int, result: Result) -> dict[str, Any]:

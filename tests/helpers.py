@@ -14,6 +14,14 @@ COMMAND = [sys.executable, "-m", "aoi_gym"]
 TINY = {"validation_slots": 100_000}
 
 
+class Always:
+    def __init__(self, action):
+        self.action = action
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=False):
+        return np.full(len(observation), self.action), None
+
+
 def aoi(q, p, **more):
     return User("aoi", arrival=q, success=p, **more)
 

@@ -79,7 +79,7 @@ def test_bounds_are_below_the_optimum_and_feasible_policies_above(scenario):
 
     optimum = solve_optimum(scenario).cost  # as solved: `compute_bounds` lifts it to the bounds
     assert max(paper_bound(scenario), relaxed_bound(scenario)) <= optimum * (1 + 1e-5)
-    comparison = aoi_gym.evaluate(scenario, slots=1_600_000)
+    comparison = aoi_gym.evaluate(scenario, slots=1_600_000, optimum=True)
     assert len(comparison.results) + len(comparison.skipped) == len(BASELINES)
     for result in comparison.results:
         assert not result.constraints_met or result.cost + 2 * result.cost_ci95 >= optimum

@@ -10,16 +10,8 @@ import aoi_gym
 from aoi_gym import InputError, Scenario, evaluate
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.evaluation.service_map import measure_service_map
-from aoi_gym.evaluation.statistics import verdict
-from helpers import aoi, latency, measure, paper, read_rows, throughput
-
-
-class Always:
-    def __init__(self, action):
-        self.action = action
-
-    def predict(self, observation, state=None, episode_start=None, deterministic=False):
-        return np.full(len(observation), self.action), None
+from aoi_gym.evaluation.verdicts import verdict
+from helpers import Always, aoi, latency, measure, paper, read_rows, throughput
 
 
 def test_a_run_that_still_shows_its_start_warns_and_the_remedy_works(recwarn):
@@ -62,9 +54,10 @@ def test_a_starved_user_makes_a_policy_unstable(action, starved):
     assert [user.name for user in result.users if not user.stable] == [starved]
 
 
-@pytest.mark.parametrize(("arrival", "stable"), [(0.45, True), (0.5, False), (0.505, False)])
+@pytest.mark.parametrize(("arrival", "stable"), [(0.45, True), (0.5, None), (0.505, False)])
 def test_a_queue_is_unstable_from_the_edge_of_its_service_rate(arrival, stable):
-    # In turn with a throughput user, the queue gets every second slot.
+    # In turn with a throughput user, the queue gets every second slot. No run can tell the edge
+    # itself from a stable queue just below it.
     result = measure(Scenario([latency(arrival, 1), throughput(0, 1)]), "round_robin")
     assert result.stable is stable
 

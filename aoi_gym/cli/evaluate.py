@@ -30,6 +30,7 @@ def evaluate(
     warmup: Annotated[int | None, options.count_option("Unmeasured slots a replica.")] = None,
     threads: Annotated[int | None, options.count_option("[default: all cores]")] = None,
     transfer: options.Transfer = False,
+    optimum: options.Optimum = None,
     users: Annotated[bool, typer.Option("--users", help="Always list each user.")] = False,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Save JSON, CSV and plots here.")
@@ -53,6 +54,7 @@ def evaluate(
             baseline=baseline,
             threads=threads,
             transfer=transfer,
+            optimum=optimum,
             progress=True,
         )
     show(compared, as_json, users)

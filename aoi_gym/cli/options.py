@@ -61,6 +61,12 @@ Steps = Annotated[int | None, count_option("Slots of training.  [default: from t
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Picks the luck.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what --out holds.")]
+Optimum = Annotated[
+    bool | None,
+    typer.Option(
+        "--optimum/--no-optimum", help="Compute the exact optimum.  [default: if that is cheap]"
+    ),
+]
 Transfer = Annotated[
     bool, typer.Option("--transfer", help="Run agents on a scenario they were not trained on.")
 ]

@@ -37,6 +37,7 @@ def train(
     compare: Annotated[bool, typer.Option(help="Compare with the paper's policies.")] = True,
     baseline: options.Baseline = None,
     slots: options.Slots = None,
+    optimum: options.Optimum = None,
     as_json: options.Json = False,
 ) -> None:
     """Train PPO and DQN, and compare them with the paper's policies."""
@@ -72,7 +73,7 @@ def train(
         say(f"stopped; to go on from the last checkpoint: aoi-gym train --resume --out {out}")
         raise
     if compare:
-        _compare(runs, out, baseline, slots, as_json)
+        _compare(runs, out, baseline, slots, optimum, as_json)
 
 
 def _default_folder(scenario: Scenario, algos: list[str] | None) -> Path:
@@ -141,7 +142,12 @@ def _reopen(
 
 
 def _compare(
-    runs: "list[Run]", out: Path, baseline: str | None, slots: int | None, as_json: bool
+    runs: "list[Run]",
+    out: Path,
+    baseline: str | None,
+    slots: int | None,
+    optimum: bool | None,
+    as_json: bool,
 ) -> None:
     from aoi_gym.evaluation.comparison import evaluate as compare
 
@@ -159,6 +165,7 @@ def _compare(
         agents | {name: name for name in rivals},
         slots=slots,
         baseline=baseline or default,
+        optimum=optimum,
         progress=True,
     )
     say("")

@@ -10,13 +10,15 @@ import numpy as np
 from aoi_gym.agents.loading import shipped_for
 from aoi_gym.agents.runs import find_runs
 from aoi_gym.agents.settings import ALGORITHMS
-from aoi_gym.bounds.summary import Bounds, compute_bounds
+from aoi_gym.bounds.summary import Bounds, find_bounds
 from aoi_gym.dynamics.rules import Policy
 from aoi_gym.errors import InputError, NotApplicableError, check_whole, quote
+from aoi_gym.evaluation.caveats import warn_if_short, warn_if_unsure
 from aoi_gym.evaluation.report import Comparison, SeedSpread
-from aoi_gym.evaluation.schedule import make_schedule, warn_if_short
+from aoi_gym.evaluation.schedule import make_schedule, played_slots
 from aoi_gym.evaluation.simulator import simulate
-from aoi_gym.evaluation.statistics import Result, all_met, half_width, summarise
+from aoi_gym.evaluation.statistics import Result, half_width, summarise
+from aoi_gym.evaluation.verdicts import all_met
 from aoi_gym.policies import BASELINES, make_policy, own_scenario, trained_path
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 from aoi_gym.terminal import progress_bar
@@ -34,6 +36,7 @@ def evaluate(
     baseline: str | None = None,
     threads: int | None = None,
     transfer: bool = False,
+    optimum: bool | None = None,
     progress: bool = False,
 ) -> Comparison:
     """Measure each policy's long-run cost and constraints, on common random numbers.
@@ -48,7 +51,8 @@ def evaluate(
         baseline: The policy that paired differences are taken against.
         threads: For the built-in policies; results do not depend on it.
         transfer: Run trained agents on scenarios that they were not trained on, with no warning.
-        progress: Show a bar on a terminal.
+        optimum: Whether to compute the exact optimum. By default, only where that is cheap.
+        progress: Show the progress and the time left on standard error.
     """
     given = None if policies is None else _labelled(policies)
     if scenario is None:
@@ -57,12 +61,27 @@ def evaluate(
     schedule = make_schedule(scenario, slots, warmup, seed)
     if threads is not None:
         check_whole("threads", threads, 1)
+    if optimum is not None and not isinstance(optimum, bool):
+        raise InputError(f"optimum must be True, False or None, not {quote(optimum)}", "optimum")
 
     wanted, groups = _expand_seeds(given or {})
     if baseline is not None:
         wanted.setdefault(baseline, baseline)
-    built = {label: _build(policy, scenario, transfer) for label, policy in wanted.items()}
-    bounds = compute_bounds(scenario, quick="optimal" not in wanted.values())
+    if any(isinstance(name, str) and name.split(":")[0] == "optimal" for name in wanted.values()):
+        if optimum is False:
+            raise InputError("the policy optimal needs the optimum; drop one of them", "optimum")
+        optimum = True
+    # The other policies come first, so that a mistake in one is not reported after a long solve.
+    early = {
+        label: _build(policy, scenario, transfer)
+        for label, policy in wanted.items()
+        if policy != "optimal"
+    }
+    bounds = find_bounds(scenario, optimum, progress)
+    built = {
+        label: early[label] if label in early else _build(policy, scenario, transfer)
+        for label, policy in wanted.items()
+    }
     skipped: dict[str, str] = {}
     if given is None:
         defaults, skipped = _default_policies(scenario, bounds)
@@ -70,11 +89,18 @@ def evaluate(
 
     warn_if_short(scenario, schedule)
     results: dict[str, Result] = {}
-    with progress_bar("evaluating", len(built), progress) as advance:
+    total, played = sum(played_slots(policy, schedule) for policy in built.values()), 0
+    with progress_bar("evaluating", total, progress) as advance:
+
+        def on_played(more: int) -> None:
+            nonlocal played
+            played += more
+            advance(played)
+
         for label, policy in built.items():
-            measurement = simulate(scenario, policy, schedule, threads)
+            measurement = simulate(scenario, policy, schedule, threads, on_played)
             results[label] = with_gap(summarise(label, scenario, measurement), bounds)
-            advance(len(results))
+            warn_if_unsure(scenario, measurement, results[label])
     if baseline is not None:
         results = {label: _paired(result, results[baseline]) for label, result in results.items()}
     spreads = [_spread(label, [results[run] for run in runs]) for label, runs in groups.items()]
@@ -86,7 +112,7 @@ def evaluate(
 def with_gap(result: Result, bounds: Bounds) -> Result:
     """A policy that breaks a constraint gets no gap: it is not solving the same problem."""
     reference = bounds.optimum or bounds.lower_bound
-    if not reference or result.cost is None or result.constraints_met is False:
+    if not reference or result.cost is None or not result.stable or result.constraints_met is False:
         return result
     return replace(
         result, gap=result.cost / reference - 1, gap_to="optimum" if bounds.optimum else "bound"

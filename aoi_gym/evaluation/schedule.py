@@ -1,5 +1,6 @@
 """How long an evaluation warms up and measures."""
 
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -8,13 +9,14 @@ from numpy.typing import NDArray
 
 from aoi_gym.dynamics.rules import Policy, RulePolicy
 from aoi_gym.dynamics.streams import Purpose
-from aoi_gym.errors import AoIGymWarning, check_whole, counted
+from aoi_gym.errors import AoIGymWarning, check_whole
 from aoi_gym.evaluation.replicas import is_compiled
 from aoi_gym.scenario import Scenario
-from aoi_gym.scenario.planning import make_plan
+from aoi_gym.scenario.timescales import time_scales
 
 REPLICAS = 16
 _MAX_DEFAULT = 40_000_000  # user-slots that a default may add to a replica
+_MAX_DEFAULT_SLOTS = 4_000_000  # of a replica, however few the users
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ def make_schedule(
     """Split the measured `slots` over the replicas, and fill in the defaults."""
     may_extend = slots is None
     if slots is None:
-        slots = max(min(4_000_000, 160_000_000 // len(scenario.users)), 1_600_000)
+        slots = REPLICAS * _default_slots(scenario)
     if warmup is None:
         warmup = default_warmup(scenario)
     return Schedule(
@@ -46,41 +48,52 @@ def make_schedule(
     )
 
 
+def _default_slots(scenario: Scenario) -> int:
+    """Give a replica what the slowest part of the network needs, as far as that is affordable."""
+    scales, users = time_scales(scenario), len(scenario.users)
+    usual = -(-max(min(4_000_000, 160_000_000 // users), 1_600_000) // REPLICAS)
+    most = max(min(_MAX_DEFAULT_SLOTS, _MAX_DEFAULT // users), usual)
+    wanted = max(usual, 20 * scales.aoi_cycle, *(need.slots for need in scales.needs))
+    slots = min(math.ceil(wanted), most)
+    # Whole loops weigh each part of a trace equally, best of all in each half of the run.
+    for loops in (2 * scales.loop, scales.loop):
+        if slots / 100 < loops <= most:
+            return min(math.ceil(slots / loops), most // loops) * loops
+    return slots
+
+
 def default_warmup(scenario: Scenario) -> int:
-    """Allow several times the slowest of: a debt's settling, and an AoI user's cycle."""
-    plan, users = make_plan(scenario), scenario.users
-    throughput_users = sum(user.kind == "throughput" for user in users)
-    needs = [20_000, 20 * plan.interval.max(), 300 * throughput_users / plan.spare_share**2]
-    needs += [1_500 / user.mean_arrival for user in users if user.max_latency]
-    return int(min(max(needs), 1_000_000, 2 * _MAX_DEFAULT / len(users)))
+    """Allow for the slowest of: debts, an AoI user's cycle, queues, channels and sources."""
+    scales = time_scales(scenario)
+    needs = [20_000, 20 * scales.aoi_cycle, scales.settling.max(), scales.loop]
+    needs += [2 * need.warmup for need in scales.needs]
+    return int(min(max(needs), 1_000_000, 2 * _MAX_DEFAULT / len(scenario.users)))
 
 
-def warn_if_short(scenario: Scenario, schedule: Schedule) -> None:
-    """Ages start small, so a run of few AoI cycles is biased unless it warms up first."""
-    cycle = round(make_plan(scenario).interval.max())
-    if schedule.warmup < 3 * cycle and schedule.slots < 100 * cycle:
-        warnings.warn(
-            f"an AoI user waits about {counted(cycle, 'slot')} between deliveries, so a run this "
-            f"short still shows its start; raise warmup to {3 * cycle:,} or more",
-            AoIGymWarning,
-            stacklevel=3,
-        )
+def replica_lengths(policy: Policy, schedule: Schedule) -> tuple[int, NDArray[np.int64]]:
+    """Return a policy's warm-up, and the measured slots of each of its replicas.
 
-
-def replica_lengths(policy: Policy, schedule: Schedule) -> NDArray[np.int64]:
-    """Give a policy that swings slowly longer replicas, which end at different phases."""
+    A policy that swings slowly gets longer replicas, which end at different phases.
+    """
     lengths = np.full(schedule.replicas, schedule.slots)
-    if not isinstance(policy, RulePolicy) or not is_compiled(policy):
-        return lengths
-    cycle = policy.slowest_cycle
-    if schedule.may_extend:
+    cycle = getattr(policy, "slowest_cycle", 0)
+    if schedule.may_extend and isinstance(policy, RulePolicy) and is_compiled(policy):
         allowed = min(cycle, _MAX_DEFAULT // len(policy.scenario.users) // 2)
         lengths = np.maximum(lengths, np.linspace(allowed, 2 * allowed, len(lengths), dtype=int))
-    if lengths.max() < cycle:
+    # Such a policy later makes up for its first slots, so leaving them out would bias its means.
+    return 0 if 0 < cycle <= lengths.min() else schedule.warmup, lengths
+
+
+def played_slots(policy: Policy, schedule: Schedule) -> int:
+    warmup, lengths = replica_lengths(policy, schedule)
+    return int(np.sum(warmup + lengths))
+
+
+def warn_if_within_a_swing(policy: Policy, lengths: NDArray[np.int64]) -> None:
+    if isinstance(policy, RulePolicy) and lengths.max() < (cycle := policy.slowest_cycle):
         warnings.warn(
             f"{policy.name} swings over about {cycle:,} slots, so its intervals are too narrow "
-            f"below {cycle * schedule.replicas:,} slots in all",
+            f"below {cycle * len(lengths):,} slots in all",
             AoIGymWarning,
             stacklevel=3,
         )
-    return lengths

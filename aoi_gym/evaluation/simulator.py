@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -14,10 +15,12 @@ from aoi_gym.dynamics.streams import stream_keys
 from aoi_gym.errors import InputError, check_whole
 from aoi_gym.evaluation.meter import BINS, TALLY
 from aoi_gym.evaluation.replicas import Replicas, is_compiled
-from aoi_gym.evaluation.schedule import Schedule, replica_lengths
+from aoi_gym.evaluation.schedule import Schedule, replica_lengths, warn_if_within_a_swing
 from aoi_gym.scenario import Scenario
 
 _GROUP_SLOTS = 200_000  # enough to dwarf the cost of setting up a group of replicas
+# Between reports of progress: user-slots of a compiled policy, and calls of any other.
+_COMPILED_PIECE, _PREDICTED_PIECE = 4_000_000, 200
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,13 @@ class Measurement:
 
 
 def simulate(
-    scenario: Scenario, policy: Policy, schedule: Schedule, threads: int | None = None
+    scenario: Scenario,
+    policy: Policy,
+    schedule: Schedule,
+    threads: int | None = None,
+    on_played: Callable[[int], None] = lambda slots: None,
 ) -> Measurement:
-    """Run all replicas. The result does not depend on `threads`."""
+    """Run all replicas, and tell `on_played` of each piece. `threads` changes no result."""
     if isinstance(policy, RulePolicy) and policy.scenario != scenario:
         raise InputError(f"{policy.name} was made for another scenario; call make_policy again")
     if threads is None:
@@ -42,23 +49,33 @@ def simulate(
         min(check_whole("threads", threads, 1), schedule.replicas) if is_compiled(policy) else 1
     )
     keys = stream_keys(schedule.seed, 2 * schedule.replicas, schedule.purpose).reshape(-1, 2)
-    lengths, cancelled = replica_lengths(policy, schedule), threading.Event()
-    # Such a policy later makes up for its first slots, so leaving them out would bias its means.
-    warmup = 0 if 0 < getattr(policy, "slowest_cycle", 0) <= lengths.min() else schedule.warmup
+    (warmup, lengths), cancelled = replica_lengths(policy, schedule), threading.Event()
+    warn_if_within_a_swing(policy, lengths)
 
     shape = schedule.replicas, len(scenario.users)
     tallies, first_half = np.zeros(shape, TALLY), np.zeros(shape)
     histograms, overflowed = np.zeros((shape[1], BINS), np.int64), np.zeros(shape, np.bool_)
     adding = threading.Lock()
 
+    def play(run: Replicas, slots: NDArray[np.int64]) -> None:
+        compiled_piece = max(_COMPILED_PIECE // run.state.users.size, 256)
+        most = compiled_piece if is_compiled(policy) else _PREDICTED_PIECE
+        for done in range(0, slots.max(), most):
+            if cancelled.is_set():
+                return
+            piece = np.clip(slots - done, 0, most)
+            run.play(piece)
+            with adding:
+                on_played(int(piece.sum()))
+
     def run_group(rows: NDArray[np.int64]) -> None:
         run = Replicas(scenario, policy, keys[rows], cancelled)
-        run.play(warmup)
+        play(run, np.full(len(rows), warmup))
         run.meter.tallies.fill(0)
         run.meter.histograms.fill(0)
-        run.play(lengths[rows] // 2)
+        play(run, lengths[rows] // 2)
         first_half[rows] = run.meter.tallies["level"]
-        run.play(lengths[rows] - lengths[rows] // 2)
+        play(run, lengths[rows] - lengths[rows] // 2)
         tallies[rows], overflowed[rows] = run.meter.tallies, run.meter.queues["overflowed"]
         with adding:
             np.add(histograms, run.meter.histograms, out=histograms)

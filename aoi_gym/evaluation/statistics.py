@@ -1,20 +1,20 @@
 """From replicas to estimates: intervals, verdicts on constraints, and signs of instability."""
 
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import stdtrit
 
 from aoi_gym.evaluation.meter import percentile
 from aoi_gym.evaluation.simulator import Measurement
+from aoi_gym.evaluation.stability import STABILITIES, stability
+from aoi_gym.evaluation.stability import half_width as half_width
+from aoi_gym.evaluation.verdicts import VERDICTS as VERDICTS
+from aoi_gym.evaluation.verdicts import Reading, all_met, judge
 from aoi_gym.scenario import Scenario, User
 from aoi_gym.scenario.planning import Floats, make_plan
-
-TOLERANCE = 0.002  # of the target, on top of the half-width
-WIDEST_DECISIVE = 0.02  # half-width, as a share of the target
-VERDICTS = {True: "met", None: "undecided", False: "broken"}  # from best to worst
+from aoi_gym.scenario.timescales import time_scales
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class UserResult:
     throughput: float
     throughput_ci95: float
     slot_share: float
-    stable: bool
+    stable: bool | None
     target: float | None = None
     constraint_met: bool | None = None
     aoi: float | None = None
@@ -48,7 +48,7 @@ class Result:
     cost: float | None
     cost_ci95: float | None
     constraints_met: bool | None
-    stable: bool
+    stable: bool | None  # None if the run cannot tell; the means then hold for this run only
     slots: int
     users: tuple[UserResult, ...]
     replica_costs: tuple[float, ...] = field(repr=False)
@@ -58,49 +58,45 @@ class Result:
     difference_ci95: float | None = None
 
     @property
-    def rank(self) -> tuple[bool, int, float]:
-        """Sorts stable before unstable, met before undecided before broken, then by cost."""
+    def rank(self) -> tuple[int, int, float]:
+        """Sorts by stability, then met before undecided before broken, then by cost."""
         standing = list(VERDICTS).index(self.constraints_met)
-        return not self.stable, standing, np.inf if self.cost is None else self.cost
+        cost = np.inf if self.cost is None else self.cost
+        return list(STABILITIES).index(self.stable), standing, cost
 
     def to_dict(self) -> dict[str, Any]:
         fields = {key: value for key, value in asdict(self).items() if key != "replica_costs"}
         return {**fields, "users": list(fields["users"])}
 
 
-def half_width(samples: Floats) -> float:
-    """Half of Student's 95% interval for the mean of independent samples."""
-    count = len(samples)
-    return float(stdtrit(count - 1, 0.975) * samples.std(ddof=1) / np.sqrt(count))
-
-
-def verdict(excess: float, width: float, target: float) -> bool | None:
-    """Judge an estimate that lies `excess` on the wrong side of `target`."""
-    if abs(excess) <= width and width > WIDEST_DECISIVE * target > 0:
-        return None
-    return excess <= width + TOLERANCE * target
-
-
-def all_met(verdicts: Iterable[bool | None]) -> bool | None:
-    seen = set(verdicts)
-    return False if False in seen else None if None in seen else True
-
-
-def summarise(name: str, scenario: Scenario, measurement: Measurement) -> Result:
-    typical = make_plan(scenario).interval
+def summarise(
+    name: str, scenario: Scenario, measurement: Measurement, *, excuse_start: bool = True
+) -> Result:
+    """With `excuse_start`, a miss that a debt's settling could explain is undecided."""
+    typical, scales = make_plan(scenario).interval, time_scales(scenario)
     users, costs = [], np.zeros(len(measurement.slots))
     for index, user in enumerate(scenario.users):
-        means = _replica_means(user, measurement, index)
-        stable = not _grows(measurement, index, typical[index])
+        means = replica_means(user, measurement, index)
+        stable = stability(scenario, scales, measurement, index, typical[index])
         users.append(_user_result(user, measurement, index, means, stable))
         costs += user.cost_weight * means
-    stable = all(user.stable for user in users)
-    verdicts = [user.constraint_met for user in users if user.target is not None]
+
+    found = readings(scenario, users, float(measurement.slots.mean()))
+    unsettled = unsettled_shares(scenario, measurement) * excuse_start
+    verdicts: dict[int, list[bool | None]] = {}
+    for reading, met in zip(found, judge(found, len(costs), unsettled.tolist()), strict=True):
+        verdicts.setdefault(reading.user, []).append(met)
+    for index, seen in enumerate(users):
+        if seen.target is not None:
+            met = all_met([seen.stable, *verdicts.get(index, [None])])
+            users[index] = replace(seen, constraint_met=met)
+
+    stable = all_met(user.stable for user in users)
     return Result(
         name,
-        float(costs.mean()) if stable else None,
-        half_width(costs) if stable else None,
-        all_met(verdicts) if stable else False,
+        None if stable is False else float(costs.mean()),
+        None if stable is False else half_width(costs),
+        all_met([stable, *(user.constraint_met for user in users if user.target is not None)]),
         stable,
         int(measurement.slots.sum()),
         tuple(users),
@@ -108,7 +104,26 @@ def summarise(name: str, scenario: Scenario, measurement: Measurement) -> Result
     )
 
 
-def _replica_means(user: User, measurement: Measurement, index: int) -> Floats:
+def readings(scenario: Scenario, results: Sequence[UserResult], slots: float) -> list[Reading]:
+    """List the constraints that replicas of `slots` slots have measured."""
+    found = []
+    for index, (user, seen) in enumerate(zip(scenario.users, results, strict=True)):
+        if (least := user.min_throughput) is not None:
+            found.append(
+                Reading(index, seen.throughput, seen.throughput_ci95, least, -1, 1 / slots)
+            )
+        if user.max_latency is not None and seen.latency is not None:
+            found.append(Reading(index, seen.latency, seen.latency_ci95 or 0, user.max_latency, 1))
+    return found
+
+
+def unsettled_shares(scenario: Scenario, measurement: Measurement) -> Floats:
+    """For each user, the share of the measured slots that came before its debt had settled."""
+    left = np.floor(time_scales(scenario).settling) - measurement.warmup
+    return np.asarray(np.clip(left / measurement.slots.mean(), 0, 1))
+
+
+def replica_means(user: User, measurement: Measurement, index: int) -> Floats:
     tallies = measurement.tallies[:, index]
     level: Floats = tallies["level"]
     if user.kind != "latency":
@@ -120,24 +135,8 @@ def _replica_means(user: User, measurement: Measurement, index: int) -> Floats:
     return np.asarray(pooled + (level - pooled * arrivals) / per_replica)
 
 
-def _grows(measurement: Measurement, index: int, typical: float) -> bool:
-    """Whether a user's AoI or backlog is large and still rising, in all replicas or in any one."""
-    slots = measurement.slots
-    first = measurement.first_half[:, index]
-    early = first / (slots // 2)
-    late = (measurement.tallies["level"][:, index] - first) / (slots - slots // 2)
-    # Steady growth since slot 1 would lift the second half over the first by this much.
-    steady_rise = early * (slots / 2) / (measurement.warmup + slots / 4)
-    rise = late - early
-    everywhere = late.mean() > 10 * typical and rise.mean() > max(
-        1.5 * half_width(rise), 0.25 * steady_rise.mean()
-    )
-    somewhere = (late > 1000 * typical) & (rise > 0.5 * steady_rise)
-    return bool(everywhere or somewhere.any())
-
-
 def _user_result(
-    user: User, measurement: Measurement, index: int, means: Floats, stable: bool
+    user: User, measurement: Measurement, index: int, means: Floats, stable: bool | None
 ) -> UserResult:
     tallies, slots = measurement.tallies[:, index], measurement.slots
     rates = tallies["deliveries"] / slots
@@ -145,7 +144,7 @@ def _user_result(
     mean, width = float(means.mean()), half_width(means)
 
     metrics: dict[str, float | None] = {}
-    if stable and (user.kind == "aoi" or tallies["arrivals"].any()):
+    if stable is not False and (user.kind == "aoi" or tallies["arrivals"].any()):
         metrics = {user.kind: mean, f"{user.kind}_ci95": width}
         for percent in (95, 99) if not measurement.overflowed[index] else ():
             histogram = measurement.histograms[index]
@@ -153,11 +152,6 @@ def _user_result(
         if user.kind == "aoi" and throughput:
             metrics["peak_aoi"] = float(tallies["peak_age"].sum() / tallies["deliveries"].sum())
 
-    met = None
-    if user.min_throughput is not None:
-        met = verdict(user.min_throughput - throughput, throughput_width, user.min_throughput)
-    elif user.max_latency is not None and (metrics or not stable):
-        met = stable and verdict(mean - user.max_latency, width, user.max_latency)
     return UserResult(
         user.name,
         user.kind,
@@ -166,6 +160,6 @@ def _user_result(
         float(np.mean(tallies["attempts"] / slots)),
         stable,
         user.max_latency or user.min_throughput,
-        met,
+        None,
         **metrics,
     )

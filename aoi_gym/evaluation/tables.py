@@ -4,7 +4,9 @@ from rich.console import RenderableType
 
 from aoi_gym.bounds.summary import Bounds
 from aoi_gym.evaluation.report import Comparison
-from aoi_gym.evaluation.statistics import VERDICTS, Result, UserResult
+from aoi_gym.evaluation.stability import STABILITIES
+from aoi_gym.evaluation.statistics import Result, UserResult
+from aoi_gym.evaluation.verdicts import VERDICTS
 from aoi_gym.terminal import make_table, number
 
 MAX_USER_ROWS = 40  # beyond this, the table of users is shown only on request
@@ -56,22 +58,21 @@ def comparison_tables(comparison: Comparison, all_users: bool = False) -> list[R
 
 
 def _policy_row(result: Result) -> list[str]:
-    failing = [
-        user.name for user in result.users if user.constraint_met is False or not user.stable
-    ]
+    failing = [user.name for user in result.users if False in (user.constraint_met, user.stable)]
     names = ", ".join(failing) if len(failing) <= 2 else f"{len(failing)} users"
+    verdict = f"broken: {names}" if failing else VERDICTS[result.constraints_met]
     return [
         result.policy,
-        number(result.cost, result.cost_ci95) if result.stable else "unstable",
+        number(result.cost, result.cost_ci95) or STABILITIES[False],
         "" if result.gap is None else f"{result.gap:+.1%}",
         number(result.difference, result.difference_ci95, "+"),
-        f"broken: {names}" if failing else VERDICTS[result.constraints_met],
+        f"{verdict}; {STABILITIES[None]}" if result.stable is None else verdict,
     ]
 
 
 def _user_row(user: UserResult) -> list[str]:
     tails = (user.aoi_p95 or user.latency_p95, user.aoi_p99 or user.latency_p99)
-    verdict = "" if user.stable else "unstable"
+    verdict = "" if user.stable else STABILITIES[user.stable]
     if user.target is not None and user.stable:
         relation = "≤" if user.kind == "latency" else "≥"
         verdict = f"{relation} {user.target:g} {VERDICTS[user.constraint_met]}"

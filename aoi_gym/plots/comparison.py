@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aoi_gym.evaluation.statistics import VERDICTS, Result
+from aoi_gym.evaluation.stability import STABILITIES
+from aoi_gym.evaluation.statistics import Result
+from aoi_gym.evaluation.verdicts import VERDICTS
 from aoi_gym.plots import style
 from aoi_gym.terminal import number
 
@@ -55,6 +57,8 @@ def _draw_costs(panel: Axes, ranked: list[Result]) -> None:
             continue
         colour, marker = _LOOKS[result.constraints_met]
         label = f"constraints {VERDICTS[result.constraints_met]}"
+        if result.stable is None:
+            marker, label = ">", f"{label}; {STABILITIES[None]}"
         panel.errorbar(
             result.cost, row, xerr=result.cost_ci95, color=colour, fmt=marker, label=label
         )
@@ -82,7 +86,7 @@ def _draw_ratios(panel: Axes, ranked: list[Result], kind: str) -> None:
         if chosen := [point[:2] for point in points if point[2] is verdict]:
             panel.plot(*zip(*chosen, strict=True), marker, color=colour, markersize=5)
     for row, result in enumerate(ranked):
-        if any(user.kind == kind and not user.stable for user in result.users):
+        if any(user.kind == kind and user.stable is False for user in result.users):
             panel.plot(0.97, row, ">", color=style.RED, transform=panel.get_yaxis_transform())
     panel.axvline(1, color=style.BLACK, linewidth=1)
     ratios = [0.9, 1.1, *(point[0] for point in points)]

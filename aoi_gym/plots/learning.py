@@ -34,6 +34,7 @@ def plot_learning(curves: Mapping[str, Curve], comparison: Comparison) -> Figure
         result
         for result in comparison.ranked()
         if result.policy not in (*curves, "optimal")
+        and result.stable
         and (result.constraints_met or result.policy.startswith("pi_"))
     ]
     for result, colour in zip(rivals[:5], colours, strict=False):

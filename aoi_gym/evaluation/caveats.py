@@ -1,0 +1,91 @@
+"""Warnings that a run is too short, each with the length that it needs."""
+
+import math
+import warnings
+
+from aoi_gym.errors import AoIGymWarning, counted
+from aoi_gym.evaluation.schedule import Schedule
+from aoi_gym.evaluation.simulator import Measurement
+from aoi_gym.evaluation.stability import measured_relaxation
+from aoi_gym.evaluation.statistics import Result, readings, replica_means, unsettled_shares
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.timescales import RELAXATIONS, time_scales
+
+_DWARFS = 100  # a run this many times as long as its start needs no warm-up
+
+
+def warn_if_short(scenario: Scenario, schedule: Schedule) -> None:
+    """Warn of what is known before the run, for any policy."""
+    scales = time_scales(scenario)
+    cycle = round(scales.aoi_cycle)
+    if schedule.warmup < 3 * cycle and schedule.slots < _DWARFS * cycle:
+        _warn(
+            f"an AoI user waits about {counted(cycle, 'slot')} between deliveries, so a run this "
+            f"short still shows its start; raise warmup to {3 * cycle:,} or more"
+        )
+    longest = max(scales.needs, key=lambda need: need.slots)
+    slowest = max(scales.needs, key=lambda need: need.warmup)
+    remedies = {}
+    if schedule.warmup < slowest.warmup and schedule.slots < _DWARFS * slowest.warmup:
+        remedies[f"warmup to {_round_up(slowest.warmup):,}"] = slowest.cause
+    if schedule.slots < longest.slots:
+        remedies[f"slots to {_round_up(longest.slots * schedule.replicas):,}"] = longest.cause
+    if remedies:
+        _warn(
+            f"the run is too short for {' and '.join(dict.fromkeys(remedies.values()))}, so its "
+            f"means may be off by more than their intervals; raise {' and '.join(remedies)}"
+        )
+
+
+def warn_if_unsure(scenario: Scenario, measurement: Measurement, result: Result) -> None:
+    """Warn of what only the run shows: a policy can be much slower than its network."""
+    if result.stable is False:
+        return
+    scales, slots = time_scales(scenario), float(measurement.slots.mean())
+    swings = {
+        user.name: measured_relaxation(
+            replica_means(user, measurement, index), scales.diffusion[index], slots
+        )
+        for index, user in enumerate(scenario.users)
+        if user.kind == "latency"
+    }
+    swing = max(swings.values(), default=0.0)
+    known = max(need.slots for need in scales.needs)
+    wanted = max(RELAXATIONS * swing, known, 4 * slots) * len(measurement.slots)
+    remedy = f"raise slots to {_round_up(wanted):,} or more"
+    if result.stable is None:
+        name = next(user.name for user in result.users if user.stable is None)
+        _warn(
+            f"{result.policy}: the run cannot tell whether {name!r} is stable, so its means hold "
+            f"for this run only; {remedy}"
+        )
+    elif known <= slots < RELAXATIONS * swing / 2:
+        _warn(
+            f"{result.policy}: the queue of {max(swings, key=swings.__getitem__)!r} swings slowly, "
+            f"so its intervals may be too narrow; {remedy}"
+        )
+
+    unsettled = unsettled_shares(scenario, measurement)
+    early = [
+        reading.user
+        for reading in readings(scenario, result.users, slots)
+        if not result.users[reading.user].constraint_met
+        and reading.excess > reading.width
+        and reading.miss <= unsettled[reading.user]
+    ]
+    if early:
+        _warn(
+            f"{result.policy} misses {counted(len(early), 'constraint')}, but the run is too short "
+            "for debts to settle, and a policy that steers by them may yet make up for it; "
+            f"raise warmup to {_round_up(scales.settling[early].max()):,}"
+        )
+
+
+def _round_up(slots: float) -> int:
+    """Keep two significant digits."""
+    unit: int = 10 ** max(len(str(math.ceil(slots))) - 2, 0)
+    return math.ceil(slots / unit) * unit
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AoIGymWarning, stacklevel=4)

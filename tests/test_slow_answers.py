@@ -1,0 +1,90 @@
+"""The optimum only where it is cheap, progress, an inaccurate solver, and old consoles."""
+
+import io
+import itertools
+import json
+import sys
+
+import cvxpy
+import pytest
+
+from aoi_gym import InputError, Scenario, compute_bounds, evaluate, terminal
+from aoi_gym.baselines.targets import target_intervals
+from aoi_gym.bounds import summary
+from aoi_gym.bounds.optimum import solve_optimum
+from helpers import Always, aoi, latency, paper, throughput
+
+FOUR_USERS = Scenario(
+    [aoi(0.97, 0.45), latency(0.05, 0.5, 2.5), latency(0.08, 0.8, 3.3), latency(0.017, 0.23, 20)]
+)
+
+
+@pytest.mark.parametrize("scenario", [paper(0.655, 2), FOUR_USERS, Scenario([latency(0.798, 0.8)])])
+def test_a_slow_optimum_is_not_even_started_unasked(scenario, monkeypatch):
+    monkeypatch.setattr(summary, "solve_optimum", lambda scenario: pytest.fail("started"))
+    bounds = compute_bounds(scenario, quick=True)
+    assert (bounds.optimum, "--optimum" in bounds.note) == (None, True)
+    assert bounds.lower_bound > 0
+
+
+def test_an_optimum_that_outgrows_its_estimate_is_dropped_even_from_the_cache(monkeypatch):
+    monkeypatch.setattr(summary, "_MOST_UNASKED_WORK", 100_000)
+    solve_optimum.cache_clear()
+    assert compute_bounds(paper(), quick=True).optimum is None
+    assert solve_optimum.cache_info().currsize == 0
+    assert compute_bounds(paper()).optimum == pytest.approx(3.7045, abs=1e-3)
+    assert compute_bounds(paper(), quick=True).optimum is None
+
+
+def test_the_flags_decide_on_the_optimum(cli, monkeypatch):
+    def gap_to(*flags):
+        done = cli("evaluate", "--policy", "pi_h", "--slots", "64000", "--json", *flags)
+        return json.loads(done.out)["results"][0]["gap_to"]
+
+    assert (gap_to(), gap_to("--no-optimum")) == ("optimum", "bound")
+    monkeypatch.setattr(summary, "CHEAP_WORK", 0)
+    assert (gap_to(), gap_to("--optimum")) == ("bound", "optimum")
+    with pytest.raises(InputError, match="needs the optimum"):
+        evaluate("paper", "optimal", optimum=False)
+    with pytest.raises(InputError, match="True, False or None"):
+        evaluate("paper", "pi_h", optimum="no")
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_long_work_reports_the_time_left_without_a_terminal(progress, monkeypatch, capsys):
+    clock = type("Clock", (), {"monotonic": itertools.count(step=5).__next__})
+    monkeypatch.setattr(terminal, "time", clock)
+    solve_optimum.cache_clear()
+    evaluate(paper(), Always(0), slots=64_000, warmup=0, progress=progress)
+    lines = capsys.readouterr().err.splitlines()
+    assert any(line.startswith("exact optimum") for line in lines) is progress
+    # Twenty pieces of 5 s each, within one policy.
+    assert ("evaluating: 10% done, about 90 s left" in lines) is progress
+    assert sum(line.startswith("evaluating") for line in lines) == 3 * progress
+
+
+@pytest.mark.parametrize("status", [cvxpy.OPTIMAL_INACCURATE, cvxpy.OPTIMAL])
+def test_an_inaccurate_answer_of_the_solver_is_not_used(status, monkeypatch):
+    solve = cvxpy.Problem.solve
+
+    def sloppy(problem, **options):
+        solve(problem, **options)
+        problem.variables()[0].value *= 1.2  # feasible, and not optimal
+
+    monkeypatch.setattr(cvxpy.Problem, "solve", sloppy)
+    monkeypatch.setattr(cvxpy.Problem, "status", status)
+    # A lone AoI user takes all the spare slots: T* = 1 / (p × ζ).
+    scenario = Scenario([aoi(0.9, 0.5), throughput(0.75, 1)])
+    assert target_intervals.__wrapped__(scenario) == pytest.approx([8])
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_a_comparison_prints_on_an_old_console(encoding, monkeypatch):
+    scenario = Scenario([aoi(0.9, 0.7, name="Ω"), latency(0.2, 0.8, 2), throughput(0.2, 0.9)])
+    comparison = evaluate(scenario, "pi_h", slots=64_000, optimum=False)
+    assert "≤ 2 met" in str(comparison)
+    console = io.TextIOWrapper(io.BytesIO(), encoding)
+    monkeypatch.setattr(sys, "stdout", console)
+    print(comparison, flush=True)
+    shown = console.buffer.getvalue().decode(encoding)
+    assert all(part in shown for part in ("<= 2 met", ">= 0.2 met", "-----", r"\u03a9"))
