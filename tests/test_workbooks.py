@@ -35,7 +35,9 @@ def in_percent(sheet):
     sheet["B2"].number_format = "0%"
 
 
-@pytest.mark.parametrize(("heading", "row"), [("", "{0}"), (",Unnamed: 0", "{0},{0}")])
+@pytest.mark.parametrize(
+    ("heading", "row"), [("", "{0}"), ("", "{0}.0"), (",Unnamed: 0", "{0},{0}")]
+)
 def test_the_index_that_pandas_writes_is_left_out(heading, row):
     first, second = row.format(0), row.format(1)
     text = f"{heading},kind,q,p,beta\n{first},aoi,0.9,0.7,\n{second},latency,0.2,0.8,2.0"

@@ -65,6 +65,13 @@ def find_layout(
     if headings and any(map(is_number, headings[0])) and not isinstance(column, str):
         line = line_at(text, found[first - 1].start())
         warn(f"line {line} holds numbers, but was read as headings; name one in trace_column")
+    if first > 1 and width == 1 and re.search(r"\d[.,]\d", lines[first - 1]):
+        line = line_at(text, found[first - 1].start())
+        warn(f"line {line} holds a number, but was read as a heading; mend it or start it with #")
+    for match in found[:first] if separator else ():
+        if match[0].count('"') % 2 and f'{separator}"' in separator + match[0]:
+            line = line_at(text, match.start())
+            raise InputError(f"line {line}: a quote is not closed; keep each row on one line")
     start = found[first].start()
     if separator and headings:
         width = len(headings[0])
@@ -167,7 +174,10 @@ def _find_headings(
             return not has_word(row)
         return not has_word(row[index] for index in numeric if index < len(row))
 
-    first = next((n for n, row in enumerate(rows) if is_values(row)), rows.index(body[-1]))
+    # A spreadsheet pads a title with empty cells, so the values start below the last headings.
+    opening = itertools.takewhile(lambda row: not any(map(is_number, row)), rows)
+    top = max((n for n, row in enumerate(opening) if not is_values(row)), default=0)
+    first = next((n for n in range(top, len(rows)) if is_values(rows[n])), rows.index(body[-1]))
     if width > 1 and len(rows) > 1 and rows[0] == ["", *map(str, range(width - 1))]:
         return 1, rows[:1]  # as pandas names the columns of a bare array
     # A row that starts like the rows of values is one of them, whatever else it holds.

@@ -34,11 +34,12 @@ def _doubt_blanks(text: str, layout: Layout, is_row: NDArray[np.bool_], warn: Wa
     """In a table of one column, an empty cell looks like a blank line."""
     rows = np.count_nonzero(is_row)
     skipped = is_row.size - is_row.argmax() - is_row[::-1].argmax() - rows
-    if not skipped:
+    start = layout.start - 4 if text.endswith('\n""\n', 0, layout.start) else layout.start
+    if not skipped and start == layout.start:
         return
     is_double_spaced = rows > 2 and skipped >= rows - 1
     is_table = layout.headings and not layout.is_commented and not is_double_spaced
-    if blank := (_BLANK if is_table else _QUOTED_BLANK).search(text, layout.start):
+    if blank := (_BLANK if is_table else _QUOTED_BLANK).search(text, start):
         warn(
             f"line {line_at(text, blank.end())} is empty and was skipped; "
             "if it stands for a slot, write its value, and if not, remove it"

@@ -7,7 +7,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.errors import InputError, quote
+from aoi_gym.errors import InputError, counted, quote
 from aoi_gym.scenario.readers.log_columns import Column, choose_column, heading_of
 from aoi_gym.scenario.readers.log_layout import (
     COMMENT,
@@ -169,7 +169,8 @@ def _cells(lines: list[str], layout: Layout, index: int) -> list[str]:
         least = index + 1 if separator and layout.headings else width
         if len(row) < least or "".join(row[width:]).strip():
             raise ValueError(
-                f"the row has {len(row)} cells, not {width}; mend it, or start it with # to skip it"
+                f"the row has {counted(len(row), 'cell')}, not {width}; "
+                "mend it, or start it with # to skip it"
             )
         return row[index]
 

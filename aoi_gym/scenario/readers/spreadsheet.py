@@ -44,7 +44,7 @@ def read_csv(text: str) -> list[Table]:
             )
         user = Table()
         for position, (key, cell) in enumerate(zip(header, cells, strict=False), 1):
-            if position <= index_columns and cell.isdecimal():
+            if position <= index_columns and cell.removesuffix(".0").isdecimal():
                 continue
             if cell and not key:
                 raise InputError(f"line {line}: column {position} has no heading; add one")
