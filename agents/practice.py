@@ -17,7 +17,7 @@ from aoi_gym.dynamics.stepping import REWARD, Outcome
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.envs.sb3 import AoISchedulingVecEnv
 from aoi_gym.scenario import Scenario
-from aoi_gym.scenario.planning import column, make_plan
+from aoi_gym.scenario.planning import column
 
 _LEAST_CENTRE = 0.05
 _SEEN_AHEAD = 25  # slots
@@ -32,7 +32,7 @@ class PracticeEnv(AoISchedulingVecEnv):
         self._batch.state.clocks["stream"] = stream_keys(seed, self.num_envs, Purpose.TRAINING)
         self.rng = np.random.default_rng(0)  # the trainer seeds it for each stage
 
-        plan, users = make_plan(scenario), scenario.users
+        plan, users = scenario.plan, scenario.users
         self._is_latency = self.specs["kind"] == LATENCY
         self._demand = np.maximum(column(users, "demand"), 1e-9)
         # A queued packet needs its slots sooner or later. Paying for them on delivery adds a

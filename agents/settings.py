@@ -8,7 +8,6 @@ from typing import Any
 
 from aoi_gym.errors import InputError, check_choice, check_number, check_whole, unknown
 from aoi_gym.scenario import Scenario
-from aoi_gym.scenario.planning import make_plan
 from aoi_gym.scenario.readers.text import normalise, parse_number
 
 ALGORITHMS = ("ppo", "dqn")
@@ -124,7 +123,7 @@ def _validations(steps: int) -> int:
 
 
 def _defaults(scenario: Scenario, algo: str) -> Settings:
-    plan, users = make_plan(scenario), len(scenario.users)
+    plan, users = scenario.plan, len(scenario.users)
     # A step's work grows with the users, so large networks get smaller batches.
     shrink = min(2 ** max(round(math.log2(users / 25)), 0), 64)
     steps = min(400_000 * max(users, 3), 4_000_000, max(100_000_000 // users, 100_000))

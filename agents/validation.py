@@ -10,7 +10,6 @@ from aoi_gym.evaluation.simulator import simulate
 from aoi_gym.evaluation.statistics import Result, summarise
 from aoi_gym.evaluation.verdicts import VERDICTS
 from aoi_gym.scenario import Scenario
-from aoi_gym.scenario.planning import make_plan
 
 _REPLICAS = 8
 _MAX_WARMUP = 4_000_000  # user-slots
@@ -29,7 +28,7 @@ def validate(run: Run, weights: Weights) -> Result:
 
 
 def curve_point(scenario: Scenario, steps: int, result: Result) -> dict[str, Any]:
-    plan, charge = make_plan(scenario), 0.0
+    plan, charge = scenario.plan, 0.0
     for index, (user, seen) in enumerate(zip(scenario.users, result.users, strict=True)):
         if user.min_throughput:
             price = plan.slot_price / plan.success[index]

@@ -148,7 +148,7 @@ class PiRD(PiH):
 
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
         super().__init__(scenario, seed=seed)
-        for user in of_kind(self.scenario, "latency"):
+        for user in of_kind(self.scenario.users, "latency"):
             if user.max_latency is None:
                 raise NotApplicableError(
                     f"pi_rd sets each latency user's share from its max_latency, and "

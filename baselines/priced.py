@@ -14,7 +14,7 @@ from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.rules import RulePolicy, rule
 from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT, Record, Records, record_type
 from aoi_gym.scenario import ScenarioLike
-from aoi_gym.scenario.planning import Floats, Plan, column, make_plan
+from aoi_gym.scenario.planning import Floats, Plan, column
 
 # Wandering prices cost in proportion to their gain, so the gains are low, after a brisk start.
 _PRICE_GAIN, _LATENCY_GAIN = 0.005, 0.004
@@ -95,7 +95,7 @@ class _AoIBids(NamedTuple):
 class _Auction(RulePolicy):
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
         super().__init__(scenario, seed=seed)
-        specs, plan = self.network.specs, make_plan(self.scenario)
+        specs, plan = self.network.specs, self.scenario.plan
         is_aoi, bids = specs["kind"] == AOI, self._aoi_bids(plan)
         bidders = np.zeros(len(specs), _BIDDER)
         bidders["per_success"], bidders["slope"] = 1 / plan.success, bids.slopes

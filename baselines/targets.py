@@ -21,7 +21,7 @@ def target_intervals(scenario: Scenario) -> Floats:
     """
     import cvxpy as cp
 
-    users, spare_share = of_kind(scenario, "aoi"), scenario.spare_share
+    users, spare_share = of_kind(scenario.users, "aoi"), scenario.spare_share
     if spare_share <= 0:
         raise NotApplicableError(
             f"the paper's policies need a load below 1 at mean success, not {scenario.load:.3f}; "
@@ -57,7 +57,7 @@ def target_intervals(scenario: Scenario) -> Floats:
 def counter_thresholds(scenario: Scenario) -> Floats:
     """Return ⌈T* - 1/q⌉, without letting solver error lift a whole number to the next."""
     intervals = target_intervals(scenario)
-    excess = intervals - 1 / column(of_kind(scenario, "aoi"), "mean_arrival")
+    excess = intervals - 1 / column(of_kind(scenario.users, "aoi"), "mean_arrival")
     return np.ceil(excess - _SOLVER_ERROR * intervals)
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from aoi_gym.scenario.model import Scenario, User
+from aoi_gym.scenario.model import Scenario
 from aoi_gym.scenario.queueing import priority_work
+from aoi_gym.scenario.user import User
 
 
 def generate_scenario(seed: int, users: int) -> Scenario:

@@ -10,7 +10,6 @@ from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.evaluation.schedule import Schedule
 from aoi_gym.evaluation.simulator import simulate
 from aoi_gym.evaluation.statistics import summarise
-from aoi_gym.scenario.planning import make_plan
 from generate import generate_scenario
 from helpers import aoi, every_process, latency, measure, throughput
 from oracle import Oracle, SplitMix
@@ -66,7 +65,7 @@ def test_kernel_equals_the_oracle_slot_by_slot(seed):
 def test_reward_terms_follow_their_documented_formulas(seed, reward):
     scenario = SCENARIOS[seed]
     env, _, oracle = start(scenario, seed, reward=reward)
-    plan, debts = make_plan(scenario), np.zeros(len(scenario.users))
+    plan, debts = scenario.plan, np.zeros(len(scenario.users))
     for action in np.random.default_rng(seed).integers(len(debts) + 1, size=300):
         ages, backlogs = oracle.aoi(), oracle.backlog()
         arrived = [receiver.arrived for receiver in oracle.receivers]

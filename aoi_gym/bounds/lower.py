@@ -8,7 +8,7 @@ from aoi_gym.scenario.queueing import least_weighted_latency
 
 def paper_bound(scenario: Scenario) -> float:
     """The bound of Saurav and Chavva, as their lemma states it."""
-    users = of_kind(scenario, "aoi")
+    users = of_kind(scenario.users, "aoi")
     weight, arrival = column(users, "weight"), column(users, "mean_arrival")
     variance = (1 - arrival) / (2 * arrival**2)
     intervals, _ = share_slots(
@@ -21,13 +21,13 @@ def relaxed_bound(scenario: Scenario) -> float:
     """The least cost when the slot budget must hold only on average."""
     users = tuple(
         AoIUser(user.mean_arrival, user.mean_success, user.weight)
-        for user in of_kind(scenario, "aoi")
+        for user in of_kind(scenario.users, "aoi")
     )
     return relax(users, scenario.spare_share).bound + _latency_alone(scenario)
 
 
 def _latency_alone(scenario: Scenario) -> float:
-    users = of_kind(scenario, "latency")
+    users = of_kind(scenario.users, "latency")
     return least_weighted_latency(
         [(user.mean_arrival, user.mean_success, user.cost_weight) for user in users]
     )

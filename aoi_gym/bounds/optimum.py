@@ -16,7 +16,7 @@ from aoi_gym.bounds.product import Actions, ProductMDP
 from aoi_gym.bounds.truncation import MAX_STATES, QUICK_STATES, Cuts, count_states
 from aoi_gym.errors import NotApplicableError
 from aoi_gym.scenario import Scenario
-from aoi_gym.scenario.planning import Floats, column, make_plan
+from aoi_gym.scenario.planning import Floats, column
 
 _MAX_CHAINS = 20
 _MAX_COLUMNS = 400
@@ -87,7 +87,7 @@ class _Master:
         self._limited = np.flatnonzero(limits)
         self._limits = np.append(scenario.spare_share, limits[self._limited])
 
-        plan = make_plan(scenario)
+        plan = scenario.plan
         guesses = plan.latency_price[column(scenario.users, "max_latency") > 0]
         self._guess = np.append(plan.slot_price, guesses) * self._limits
         self.prices = self._guess if prices is None else prices

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.scenario import Scenario, User
-from aoi_gym.scenario.planning import Floats, make_plan
+from aoi_gym.scenario.planning import Floats
 
 Indices = NDArray[np.int64]
 Cuts = tuple[tuple[int, ...], ...]  # for each chain: (packet age, gap), or (backlog,)
@@ -76,7 +76,7 @@ def build_chain(user: User, cut: tuple[int, ...]) -> Chain:
 
 def first_cuts(scenario: Scenario) -> tuple[Cuts, float]:
     """Guess the cuts for the smallest edge probability that is quick to solve, or the largest."""
-    plan = make_plan(scenario)
+    plan = scenario.plan
     pairs = zip(scenario.users, plan.interval, strict=True)
     chains = [(user, interval) for user, interval in pairs if user.kind != "throughput"]
     for target in _EDGE_TARGETS:

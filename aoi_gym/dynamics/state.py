@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from aoi_gym.scenario import GilbertElliott, OnOff, Periodic, Scenario, Trace, User
 from aoi_gym.scenario.model import KINDS
-from aoi_gym.scenario.planning import column, make_plan
+from aoi_gym.scenario.planning import column
 
 Records = NDArray[Any]
 Record = Any
@@ -92,7 +92,7 @@ def new_state(networks: int, users: int) -> State:
 
 
 def build_network(scenario: Scenario) -> Network:
-    users, plan = scenario.users, make_plan(scenario)
+    users, plan = scenario.users, scenario.plan
     specs = np.zeros(len(users), SPEC)
     specs["kind"] = kind = np.array([KINDS.index(user.kind) for user in users])
     specs["is_constraint"] = is_constraint = column(users, "is_constraint") > 0

@@ -10,7 +10,6 @@ from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.evaluation.replicas import Replicas
 from aoi_gym.evaluation.schedule import default_warmup
 from aoi_gym.scenario import Scenario
-from aoi_gym.scenario.planning import make_plan
 
 _REPLICAS, _SLOTS, _BACKLOGS, _AGES = 16, 20_000, 6, 24
 
@@ -34,7 +33,7 @@ def measure_service_map(scenario: Scenario, policy: Policy) -> ServiceMap:
     """
     kinds = [user.kind for user in scenario.users]
     aoi, latency = kinds.index("aoi"), kinds.index("latency")
-    span = 2.5 * make_plan(scenario).interval[aoi] + 3
+    span = 2.5 * scenario.plan.interval[aoi] + 3
     width = int(np.ceil(span / _AGES))
     counts = np.zeros((_BACKLOGS, int(np.ceil(span / width)), 3), np.int64)
 

@@ -13,7 +13,7 @@ from aoi_gym.evaluation.stability import half_width as half_width
 from aoi_gym.evaluation.verdicts import VERDICTS as VERDICTS
 from aoi_gym.evaluation.verdicts import Reading, all_met, judge
 from aoi_gym.scenario import Scenario, User
-from aoi_gym.scenario.planning import Floats, make_plan
+from aoi_gym.scenario.planning import Floats
 from aoi_gym.scenario.timescales import time_scales
 
 
@@ -73,7 +73,7 @@ def summarise(
     name: str, scenario: Scenario, measurement: Measurement, *, excuse_start: bool = True
 ) -> Result:
     """With `excuse_start`, a miss that a debt's settling could explain is undecided."""
-    typical, scales = make_plan(scenario).interval, time_scales(scenario)
+    typical, scales = scenario.plan.interval, time_scales(scenario)
     users, costs = [], np.zeros(len(measurement.slots))
     for index, user in enumerate(scenario.users):
         means = replica_means(user, measurement, index)

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym.errors import InputError, located, quote, unknown
-from aoi_gym.scenario.model import MAX_NAME_LENGTH, Scenario
+from aoi_gym.scenario.model import Scenario
 from aoi_gym.scenario.processes import Trace
 from aoi_gym.scenario.readers import documents, schema, spreadsheet
 from aoi_gym.scenario.readers.text import read_text
 from aoi_gym.scenario.readers.traces import trace_bytes
+from aoi_gym.scenario.user import MAX_NAME_LENGTH
 from aoi_gym.storage import write_atomically, write_json
 
 ScenarioLike = Scenario | str | os.PathLike[str]

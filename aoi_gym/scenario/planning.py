@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.scenario.model import Scenario, User
 from aoi_gym.scenario.processes import GilbertElliott, Trace
+from aoi_gym.scenario.user import User
 
 Floats = NDArray[np.float64]
 
@@ -19,8 +19,8 @@ def column(users: Sequence[User], attribute: str) -> Floats:
     return np.array([getattr(user, attribute) or 0.0 for user in users], dtype=np.float64)
 
 
-def of_kind(scenario: Scenario, kind: str) -> list[User]:
-    return [user for user in scenario.users if user.kind == kind]
+def of_kind(users: Sequence[User], kind: str) -> list[User]:
+    return [user for user in users if user.kind == kind]
 
 
 def share_slots(
@@ -66,8 +66,7 @@ class Plan:
     latency_price: Floats  # the cost of one slot of mean latency: a weight, or its estimate
 
 
-def make_plan(scenario: Scenario) -> Plan:
-    users = scenario.users
+def make_plan(users: Sequence[User]) -> Plan:
     success = np.array([chosen_success(user) for user in users])
     arrival, weight = column(users, "mean_arrival"), column(users, "cost_weight")
     share = column(users, "demand") / success

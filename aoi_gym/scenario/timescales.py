@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.scenario.model import Scenario, User
-from aoi_gym.scenario.planning import Floats, column, make_plan
+from aoi_gym.scenario.model import Scenario
+from aoi_gym.scenario.planning import Floats, column
 from aoi_gym.scenario.processes import GilbertElliott, OnOff, Periodic, Trace
+from aoi_gym.scenario.user import User
 
 # Over this many relaxation times a queue's mean varies by about 22%, and is near enough to normal.
 RELAXATIONS = 40
@@ -50,7 +51,7 @@ class _Memory(NamedTuple):
 
 @functools.lru_cache(maxsize=2)
 def time_scales(scenario: Scenario) -> TimeScales:
-    users, plan = scenario.users, make_plan(scenario)
+    users, plan = scenario.users, scenario.plan
     traces = {user.success for user in users if isinstance(user.success, Trace)}
     deficits = {trace: _largest_deficit(trace) for trace in traces if trace.variance}
     needs, variances, spell = [], np.zeros(len(users)), 0.0

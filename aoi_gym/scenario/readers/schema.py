@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym.errors import InputError, check_choice, check_whole, located, quote, unknown
-from aoi_gym.scenario.model import MAX_USERS, Scenario, User
+from aoi_gym.scenario.model import MAX_USERS, Scenario
 from aoi_gym.scenario.processes import GilbertElliott, OnOff, Periodic, Trace
 from aoi_gym.scenario.readers.text import normalise, parse_number, shows_decimal_comma
 from aoi_gym.scenario.readers.traces import load_trace
+from aoi_gym.scenario.user import User
 from aoi_gym.storage import check_format_version
 
 # For each model, the keys that it needs and those that it may have.

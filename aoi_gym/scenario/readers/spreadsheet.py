@@ -8,10 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from aoi_gym.errors import InputError
-from aoi_gym.scenario.model import KINDS, MAX_USERS
+from aoi_gym.scenario.model import MAX_USERS
 from aoi_gym.scenario.readers.documents import Table
 from aoi_gym.scenario.readers.text import normalise
 from aoi_gym.scenario.readers.workbook import only_sheet, read_sheets
+from aoi_gym.scenario.user import KINDS
 
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 100
