@@ -14,7 +14,7 @@ run: $(VENV)/installed
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest --quiet --numprocesses 2
 
-# mypy sees agents/ and baselines/ under aoi_gym only in an installed tree.
+# mypy and import-linter see agents/ and baselines/ under aoi_gym only in an installed tree.
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -22,6 +22,7 @@ lint: $(VENV)/installed-dev
 	$(INSTALL) --no-deps --target build/staged .
 	cp train.py examples/*.py benchmarks/*.py build/staged
 	cd build/staged && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml aoi_gym *.py
+	cd build/staged && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml --no-cache
 	rm -rf build
 
 benchmark: $(VENV)/installed

@@ -15,6 +15,8 @@ from aoi_gym.storage import FORMAT_VERSION, check_format_version, write_atomical
 
 Arrays = dict[str, NDArray[Any]]
 
+CHECKPOINT_VERSION = 2
+
 
 class Archive(NamedTuple):
     arrays: Arrays
@@ -47,7 +49,7 @@ def read_archive(path: Path, remedy: str = "restore it, or train again") -> Arch
             note = dict(json.loads(metadata["aoi_gym"]))
         except (OSError, ValueError, TypeError, safetensors.SafetensorError) as error:
             raise InputError(f"the file is damaged or cut short ({error}); {remedy}") from None
-        check_format_version(note.get("format_version"))
+        check_format_version(note.get("format_version"), CHECKPOINT_VERSION)
         if note.pop("sha256", None) != _checksum(arrays, note):
             raise InputError(f"the file is damaged (its checksum does not match); {remedy}")
         return Archive(arrays, note)

@@ -7,19 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.dynamics.jit import inlined, vectorised
-from aoi_gym.dynamics.observation import WIDTH, Observer, build_observer, observe
-from aoi_gym.dynamics.rules import RulePolicy, rule
-from aoi_gym.dynamics.state import Record, Records
+from aoi_gym.dynamics.observation import WIDTH, observe
+from aoi_gym.dynamics.state import Network, Record, Records, View
 from aoi_gym.scenario import Scenario
+from aoi_gym.simulation.rules import Desk, RulePolicy
 
 Singles = NDArray[np.float32]
 Weights = Mapping[str, Singles]
 
 
-class _Network(NamedTuple):
+class _Layers(NamedTuple):
     """Each layer is (inputs + 1, outputs), with the bias in the last row."""
 
-    template: Singles
     is_shared: bool
     first: Singles
     context: Singles
@@ -27,10 +26,9 @@ class _Network(NamedTuple):
     last: Singles
 
 
-@rule(_Network)
-def _highest_score(
-    network: _Network, specs: Records, users: Records, scratch: Singles, turn: Record
-) -> int:
+@inlined
+def _highest_score(layers: _Layers, network: Network, view: View, desk: Desk) -> int:
+    users, scratch = view.users, desk.notes
     action, candidates = len(users), 0
     for position in range(len(users)):
         if _is_useful(users[position]):
@@ -38,11 +36,11 @@ def _highest_score(
     if candidates < 2:
         return action
     seen, scores = scratch[: len(users) * WIDTH], scratch[len(scratch) - len(users) :]
-    observe(Observer(specs, network.template), users, seen)
-    if network.is_shared:
-        _score_shared(network, users, seen, scratch[len(seen) :], scores)
+    observe(network, view, seen)
+    if layers.is_shared:
+        _score_shared(layers, users, seen, scratch[len(seen) :], scores)
     else:
-        _score_flat(network, seen, scratch[len(seen) :], scores)
+        _score_flat(layers, seen, scratch[len(seen) :], scores)
     for position in range(len(users) - 1, -1, -1):
         if _is_useful(users[position]) and scores[position] >= scores[action]:
             action = position
@@ -56,40 +54,40 @@ def _is_useful(user: Record) -> bool:
 
 @vectorised
 def _score_shared(
-    network: _Network, users: Records, seen: Singles, work: Singles, scores: Singles
+    layers: _Layers, users: Records, seen: Singles, work: Singles, scores: Singles
 ) -> None:
-    hidden = network.first.shape[1]
+    hidden = layers.first.shape[1]
     mean, context, mixed = work[:hidden], work[hidden : 2 * hidden], work[2 * hidden : 3 * hidden]
     share = np.float32(1 / len(users))
     for unit in range(hidden):
         mean[unit] = 0
     for position in range(len(users)):
         own = work[(3 + position) * hidden : (4 + position) * hidden]
-        _apply(network.first, network.first[-1], seen[position * WIDTH :], own)
+        _apply(layers.first, layers.first[-1], seen[position * WIDTH :], own)
         for unit in range(hidden):
             own[unit] = max(own[unit], np.float32(0))
             mean[unit] += share * own[unit]
-    _apply(network.context, network.context[-1], mean, context)
+    _apply(layers.context, layers.context[-1], mean, context)
     for position in range(len(users)):
         if _is_useful(users[position]):
-            _apply(network.second, context, work[(3 + position) * hidden :], mixed)
+            _apply(layers.second, context, work[(3 + position) * hidden :], mixed)
             score = np.float32(0)
             for unit in range(hidden):
-                score += max(mixed[unit], np.float32(0)) * network.last[unit, 0]
+                score += max(mixed[unit], np.float32(0)) * layers.last[unit, 0]
             scores[position] = score
 
 
 @vectorised
-def _score_flat(network: _Network, seen: Singles, work: Singles, scores: Singles) -> None:
-    hidden = network.first.shape[1]
+def _score_flat(layers: _Layers, seen: Singles, work: Singles, scores: Singles) -> None:
+    hidden = layers.first.shape[1]
     inputs = seen
-    for layer, start in ((network.first, 0), (network.second, hidden)):
+    for layer, start in ((layers.first, 0), (layers.second, hidden)):
         outputs = work[start : start + hidden]
         _apply(layer, layer[-1], inputs, outputs)
         for unit in range(hidden):
             outputs[unit] = max(outputs[unit], np.float32(0))
         inputs = outputs
-    _apply(network.last, network.last[-1], inputs, scores)
+    _apply(layers.last, layers.last[-1], inputs, scores)
 
 
 @vectorised
@@ -111,7 +109,7 @@ def _apply(layer: Singles, bias: Singles, inputs: Singles, outputs: Singles) -> 
 class TrainedPolicy(RulePolicy):
     """Serves the useful user with the highest score."""
 
-    default_name = "agent"
+    default_name, rule = "agent", staticmethod(_highest_score)
 
     def __init__(self, scenario: Scenario, weights: Weights) -> None:
         super().__init__(scenario)
@@ -123,8 +121,7 @@ class TrainedPolicy(RulePolicy):
             bias = weights.get(f"{name}.bias", np.zeros(len(weight), np.float32))
             return np.ascontiguousarray(np.vstack([weight.T, bias])[:, :outputs], np.float32)
 
-        self.parameters = _Network(
-            build_observer(self.network).template,
+        self.parameters = _Layers(
             is_shared,
             layer("first"),
             layer("context" if is_shared else "second"),

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import aoi_gym
 from aoi_gym.agents.settings import Settings, make_settings
 from aoi_gym.errors import InputError, check_whole, located
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 from aoi_gym.scenario.loading import SCENARIO_FILE, save_scenario
 from aoi_gym.scenario.readers.schema import user_to_fields
 from aoi_gym.storage import read_json, write_json
+from aoi_gym.version import VERSION
 
 RUN_FILE = "run.json"
 POLICY_FILE = "policy.safetensors"
@@ -53,7 +53,7 @@ class Run:
 
     def save(self) -> None:
         save_scenario(self.scenario, self.folder / SCENARIO_FILE)
-        versions = {"aoi-gym": aoi_gym.__version__, "python": platform.python_version()}
+        versions = {"aoi-gym": VERSION, "python": platform.python_version()}
         versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
         document = {key: value for key, value in self.identity().items() if key != "users"}
         write_json(self.folder / RUN_FILE, {**document, "versions": versions})

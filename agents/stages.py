@@ -10,7 +10,7 @@ import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from aoi_gym.agents import runs
-from aoi_gym.agents.archive import Archive, Arrays, section, write_archive
+from aoi_gym.agents.archive import CHECKPOINT_VERSION, Archive, Arrays, section, write_archive
 from aoi_gym.agents.dqn import SchedulingDQN
 from aoi_gym.agents.learner import Learner
 from aoi_gym.agents.ppo import SchedulingPPO
@@ -18,7 +18,7 @@ from aoi_gym.agents.practice import PracticeEnv
 from aoi_gym.agents.settings import DQNSettings, PPOSettings
 from aoi_gym.agents.validation import best_point, curve_point, validate
 from aoi_gym.dynamics.streams import Purpose, stream_keys
-from aoi_gym.evaluation.statistics import Result
+from aoi_gym.simulation.statistics import Result
 from aoi_gym.storage import write_csv
 
 _LOGGED_USERS = 30
@@ -83,7 +83,8 @@ class Trainer:
             **{f"optimiser/{index}": _to_arrays(state) for index, state in optimiser.items()},
         }
         arrays = {f"{name}/{key}": a for name, part in sections.items() for key, a in part.items()}
-        write_archive(self._run.folder / runs.CHECKPOINT_FILE, arrays, self._note())
+        note = {**self._note(), "format_version": CHECKPOINT_VERSION}
+        write_archive(self._run.folder / runs.CHECKPOINT_FILE, arrays, note)
         self._publish()
         return result
 
@@ -107,7 +108,7 @@ class Trainer:
             if state := section(arrays, f"optimiser/{index}"):
                 optimiser["state"][index] = _to_tensors(state)
         model.policy.optimizer.load_state_dict(optimiser)
-        model.practice.restore(section(arrays, "env"))
+        model.practice.restore(section(arrays, "env"), checkpoint.note["format_version"])
 
 
 @contextmanager

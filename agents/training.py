@@ -11,8 +11,8 @@ from aoi_gym.agents.archive import Archive, read_archive
 from aoi_gym.agents.settings import make_settings
 from aoi_gym.agents.validation import best_point
 from aoi_gym.errors import AoIGymWarning, InputError, check_whole
-from aoi_gym.evaluation.verdicts import VERDICTS
 from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.simulation.verdicts import VERDICTS
 from aoi_gym.storage import refuse_existing, safe_name, unused_path
 from aoi_gym.terminal import progress_bar, say
 

@@ -5,11 +5,11 @@ from typing import Any
 from aoi_gym.agents.inference import TrainedPolicy, Weights
 from aoi_gym.agents.runs import Run
 from aoi_gym.dynamics.streams import Purpose
-from aoi_gym.evaluation.schedule import Schedule, default_warmup
-from aoi_gym.evaluation.simulator import simulate
-from aoi_gym.evaluation.statistics import Result, summarise
-from aoi_gym.evaluation.verdicts import VERDICTS
 from aoi_gym.scenario import Scenario
+from aoi_gym.simulation.schedule import Schedule, default_warmup
+from aoi_gym.simulation.simulator import simulate
+from aoi_gym.simulation.statistics import Result, summarise
+from aoi_gym.simulation.verdicts import VERDICTS
 
 _REPLICAS = 8
 _MAX_WARMUP = 4_000_000  # user-slots

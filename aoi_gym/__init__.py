@@ -17,17 +17,18 @@ from aoi_gym.scenario import (
     load_scenario,
 )
 from aoi_gym.scenario.readers.traces import load_trace
+from aoi_gym.version import VERSION
 
 if TYPE_CHECKING:
     from aoi_gym.agents.training import train
     from aoi_gym.bounds.summary import compute_bounds
+    from aoi_gym.comparison.evaluation import evaluate
+    from aoi_gym.comparison.policies import make_policy
     from aoi_gym.dynamics.reward import FixedPenalty
     from aoi_gym.envs.adapters import ObservationReader, ScoreActions
     from aoi_gym.envs.sb3 import AoISchedulingVecEnv
-    from aoi_gym.evaluation.comparison import evaluate
-    from aoi_gym.policies import make_policy
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "PRESETS",
     "AoIGymWarning",
@@ -58,8 +59,8 @@ _LAZY = {
     "ObservationReader": "envs.adapters",
     "ScoreActions": "envs.adapters",
     "compute_bounds": "bounds.summary",
-    "evaluate": "evaluation.comparison",
-    "make_policy": "policies",
+    "evaluate": "comparison.evaluation",
+    "make_policy": "comparison.policies",
     "train": "agents.training",
 }
 

@@ -14,10 +14,10 @@ from aoi_gym.errors import InputError, quote
 FORMAT_VERSION = 1
 
 
-def check_format_version(version: object) -> None:
-    if version != FORMAT_VERSION or isinstance(version, bool):
+def check_format_version(version: object, newest: int = FORMAT_VERSION) -> None:
+    if version not in range(1, newest + 1) or isinstance(version, bool):
         raise InputError(
-            f"format_version is {quote(version)}, but this release reads {FORMAT_VERSION}; "
+            f"format_version is {quote(version)}, but this release reads up to {newest}; "
             "upgrade aoi-gym",
             "format_version",
         )

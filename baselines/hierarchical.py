@@ -7,14 +7,25 @@ import numpy as np
 
 from aoi_gym.baselines.targets import counter_thresholds, service_shares
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.rules import RulePolicy, rule
-from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT, Record, Records, record_type
+from aoi_gym.dynamics.state import (
+    AOI,
+    LATENCY,
+    THROUGHPUT,
+    Network,
+    Record,
+    Records,
+    View,
+    record_type,
+)
 from aoi_gym.dynamics.streams import draw_pair
 from aoi_gym.errors import AoIGymWarning, NotApplicableError, check_number, check_whole
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.planning import column, of_kind
+from aoi_gym.simulation.rules import Desk, RulePolicy
 
-_CONSTANTS = record_type(threshold="i8", index_per_weight="f8", slot_share="f8", theta="f8")
+_CONSTANTS = record_type(
+    threshold="i8", index_per_weight="f8", slot_share="f8", theta="f8", limit="f8"
+)
 _NOTES = record_type(
     weight="f8",  # ρ
     index="f8",  # W, of an AoI user
@@ -35,12 +46,11 @@ class _Parameters(NamedTuple):
     randomises: bool
 
 
-@rule(_Parameters)
-def _choose(
-    parameters: _Parameters, specs: Records, users: Records, notes: Records, turn: Record
-) -> int:
+@inlined
+def _choose(parameters: _Parameters, network: Network, view: View, desk: Desk) -> int:
+    specs, users, (notes, turn) = network.specs, view.users, desk
     if parameters.update_every:
-        _update_weights(parameters, specs, users, notes, turn)
+        _update_weights(parameters, users, notes, turn)
     idle = len(users)
     urgent, urgent_index = idle, -1.0  # a waiting packet of weight 0 still counts
     owed, owed_slots = idle, -np.inf
@@ -81,17 +91,15 @@ def _admit(constants: Record, user: Record, note: Record, slot: int) -> None:
 
 
 @inlined
-def _update_weights(
-    parameters: _Parameters, specs: Records, users: Records, notes: Records, turn: Record
-) -> None:
+def _update_weights(parameters: _Parameters, users: Records, notes: Records, turn: Record) -> None:
     turn.cursor = turn.cursor + 1 if turn.cursor + 1 < parameters.update_every else 0
     for position in range(len(users)):
-        spec, note = specs[position], notes[position]
-        if spec.kind == LATENCY and spec.is_constraint:
+        limit, note = parameters.constants[position].limit, notes[position]
+        if limit:
             note.waited += users[position].backlog
             note.arrivals += users[position].arrived
             if turn.cursor == 0 and note.arrivals:
-                slack = 1 / spec.target - note.waited / note.arrivals
+                slack = limit - note.waited / note.arrivals
                 note.weight = max(0.0, note.weight - parameters.step_size * slack)
 
 
@@ -108,7 +116,7 @@ def _draw_latency_user(constants: Records, users: Records, turn: Record, otherwi
 class PiH(RulePolicy):
     """πH: rationed AoI packets and all latency packets first, by index; then throughput debt."""
 
-    default_name = "pi_h"
+    default_name, rule = "pi_h", staticmethod(_choose)
     parameters: _Parameters
 
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
@@ -119,6 +127,7 @@ class PiH(RulePolicy):
         per_packet = np.where(specs["kind"] == LATENCY, specs["arrival"], 1)
         constants["index_per_weight"] = specs["success"] / per_packet
         constants["slot_share"] = column(self.scenario.users, "demand") / specs["success"]
+        constants["limit"] = column(self.scenario.users, "max_latency")
         self.parameters = _Parameters(constants, 0, 0.0, False)
         self.first_notes = np.zeros(len(specs), _NOTES)
         self.first_notes["weight"] = column(self.scenario.users, "weight")

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from aoi_gym.bounds.optimum import solve_optimum
 from aoi_gym.bounds.product import PASS
 from aoi_gym.bounds.truncation import shape_of
-from aoi_gym.dynamics.rules import RulePolicy, rule
-from aoi_gym.dynamics.state import AOI, THROUGHPUT, Record, Records, record_type
+from aoi_gym.dynamics.debts import behind_now, next_debt
+from aoi_gym.dynamics.jit import inlined
+from aoi_gym.dynamics.state import AOI, THROUGHPUT, Network, Records, View, record_type
 from aoi_gym.dynamics.streams import draw_pair
 from aoi_gym.scenario import ScenarioLike
+from aoi_gym.simulation.rules import Desk, RulePolicy
 
 _CHAIN = record_type(position="i8", states="i8", oldest_packet="i8", last="i8")
 
@@ -23,8 +25,9 @@ class _Table(NamedTuple):
     thresholds: NDArray[np.float32]  # (policies, states): cumulative chances of the policies
 
 
-@rule(_Table)
-def _look_up(table: _Table, specs: Records, users: Records, notes: Records, turn: Record) -> int:
+@inlined
+def _look_up(table: _Table, network: Network, view: View, desk: Desk) -> int:
+    specs, users, (notes, turn) = network.specs, view.users, desk
     state, overflowing, furthest = 0, len(users), 1.0
     for index in range(len(table.chains)):
         chain = table.chains[index]
@@ -38,8 +41,9 @@ def _look_up(table: _Table, specs: Records, users: Records, notes: Records, turn
     owed, owed_slots = len(users), -np.inf
     for position in range(len(users)):
         if specs[position].kind == THROUGHPUT:
-            behind = specs[position].target - users[position].delivered
-            notes[position].debt += behind / specs[position].success
+            behind = behind_now(network.constraints[specs[position].first_row], users[position])
+            behind /= specs[position].success
+            notes[position].debt = next_debt(notes[position].debt, behind, -np.inf)
             if notes[position].debt > owed_slots:
                 owed, owed_slots = position, notes[position].debt
 
@@ -57,7 +61,7 @@ def _look_up(table: _Table, specs: Records, users: Records, notes: Records, turn
 class Optimal(RulePolicy):
     """Follows the LP's randomised policy; slots that it passes go to the largest debt."""
 
-    default_name = "optimal"
+    default_name, rule = "optimal", staticmethod(_look_up)
 
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
         super().__init__(scenario, seed=seed)

@@ -10,11 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.bounds.relaxation import AoIUser, GainTable, relax
+from aoi_gym.dynamics.debts import behind_now, next_debt
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.rules import RulePolicy, rule
-from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT, Record, Records, record_type
+from aoi_gym.dynamics.state import (
+    AOI,
+    LATENCY,
+    NO_ROW,
+    THROUGHPUT,
+    Network,
+    Record,
+    Records,
+    View,
+    record_type,
+)
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.planning import Floats, Plan, column
+from aoi_gym.simulation.rules import Desk, RulePolicy
 
 # Wandering prices cost in proportion to their gain, so the gains are low, after a brisk start.
 _PRICE_GAIN, _LATENCY_GAIN = 0.005, 0.004
@@ -41,16 +52,16 @@ class _Parameters(NamedTuple):
     per_throughput_user: float  # 1 / their number
 
 
-@rule(_Parameters)
-def _highest_bid(
-    parameters: _Parameters, specs: Records, users: Records, notes: Records, turn: Record
-) -> int:
+@inlined
+def _highest_bid(parameters: _Parameters, network: Network, view: View, desk: Desk) -> int:
+    specs, users, (notes, turn) = network.specs, view.users, desk
     boost = 1 + _EARLY_BOOST * (_EARLY_SLOTS / (_EARLY_SLOTS + turn.slot)) ** 2
     owed = 0.0
     for position in range(len(users)):
         if specs[position].kind == THROUGHPUT:
-            behind = specs[position].target - users[position].delivered
-            notes[position].debt += boost * behind * parameters.bidders[position].per_success
+            behind = behind_now(network.constraints[specs[position].first_row], users[position])
+            behind = boost * behind * parameters.bidders[position].per_success
+            notes[position].debt = next_debt(notes[position].debt, behind, -np.inf)
             owed += notes[position].debt
     price = parameters.slot_price + parameters.price_gain * owed
     mean_owed = owed * parameters.per_throughput_user
@@ -62,9 +73,9 @@ def _highest_bid(
         if spec.kind == AOI:
             bid = _aoi_bid(parameters.tables, bidder, user)
         elif spec.kind == LATENCY:
-            if spec.is_constraint:
-                behind = user.backlog * spec.target - user.arrived
-                note.debt = max(note.debt + boost * behind, -1 / _LATENCY_GAIN)
+            if spec.first_row != NO_ROW:
+                behind = behind_now(network.constraints[spec.first_row], user)
+                note.debt = next_debt(note.debt, boost * behind, -1 / _LATENCY_GAIN)
             urgency = bidder.urgency * (1 + _LATENCY_GAIN * note.debt) ** 2
             bid = max(price, 0.0) + urgency * (1 + _SHARE_BEHIND * (user.backlog - 1))
         else:
@@ -93,6 +104,8 @@ class _AoIBids(NamedTuple):
 
 
 class _Auction(RulePolicy):
+    rule = staticmethod(_highest_bid)
+
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
         super().__init__(scenario, seed=seed)
         specs, plan = self.network.specs, self.scenario.plan

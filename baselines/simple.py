@@ -5,19 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.rules import RulePolicy, rule
-from aoi_gym.dynamics.state import Record, Records, record_type
+from aoi_gym.dynamics.state import Network, Records, View, record_type
 from aoi_gym.dynamics.streams import draw_pair
 from aoi_gym.errors import check_number
 from aoi_gym.scenario import ScenarioLike
-
-
-class _InTurn(NamedTuple):
-    users: int
-
-
-class _Uniform(NamedTuple):
-    users: int
+from aoi_gym.simulation.rules import Desk, RulePolicy
 
 
 class _Fair(NamedTuple):
@@ -35,31 +27,26 @@ def _next_waiting(users: Records, start: int, skip: int) -> int:
     return len(users)
 
 
-@rule(_InTurn)
-def _next_in_turn(
-    parameters: _InTurn, specs: Records, users: Records, notes: Records, turn: Record
-) -> int:
-    action = _next_waiting(users, turn.cursor, 0)
-    if action < parameters.users:
-        turn.cursor = action + 1
+@inlined
+def _next_in_turn(parameters: tuple[()], network: Network, view: View, desk: Desk) -> int:
+    action = _next_waiting(view.users, desk.turn.cursor, 0)
+    if action < len(view.users):
+        desk.turn.cursor = action + 1
     return action
 
 
-@rule(_Uniform)
-def _any_waiting(
-    parameters: _Uniform, specs: Records, users: Records, notes: Records, turn: Record
-) -> int:
+@inlined
+def _any_waiting(parameters: tuple[()], network: Network, view: View, desk: Desk) -> int:
     waiting = 0
-    for position in range(parameters.users):
-        waiting += users[position].backlog > 0
-    luck, _ = draw_pair(turn)
-    return _next_waiting(users, 0, int(luck * waiting))
+    for position in range(len(view.users)):
+        waiting += view.users[position].backlog > 0
+    luck, _ = draw_pair(desk.turn)
+    return _next_waiting(view.users, 0, int(luck * waiting))
 
 
-@rule(_Fair)
-def _best_for_its_rate(
-    parameters: _Fair, specs: Records, users: Records, notes: Records, turn: Record
-) -> int:
+@inlined
+def _best_for_its_rate(parameters: _Fair, network: Network, view: View, desk: Desk) -> int:
+    users, notes = view.users, desk.notes
     action, best = len(users), 0.0
     for position in range(len(users)):
         user, note = users[position], notes[position]
@@ -73,27 +60,19 @@ def _best_for_its_rate(
 class RoundRobin(RulePolicy):
     """One attempt for each user in turn."""
 
-    default_name = "round_robin"
-
-    def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
-        super().__init__(scenario, seed=seed)
-        self.parameters = _InTurn(len(self.scenario.users))
+    default_name, rule = "round_robin", staticmethod(_next_in_turn)
 
 
 class Random(RulePolicy):
     """A uniform choice among the users with a packet."""
 
-    default_name = "random"
-
-    def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
-        super().__init__(scenario, seed=seed)
-        self.parameters = _Uniform(len(self.scenario.users))
+    default_name, rule = "random", staticmethod(_any_waiting)
 
 
 class ProportionalFair(RulePolicy):
     """The largest known success probability over the user's rate in the last `window` slots."""
 
-    default_name = "proportional_fair"
+    default_name, rule = "proportional_fair", staticmethod(_best_for_its_rate)
 
     def __init__(
         self, scenario: ScenarioLike = "paper", *, window: float | None = None, seed: int = 0

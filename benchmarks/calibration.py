@@ -11,7 +11,7 @@ import numpy as np
 
 import aoi_gym
 from aoi_gym import Scenario, Trace, User
-from aoi_gym.evaluation.statistics import Result
+from aoi_gym.simulation.statistics import Result
 
 LOADS = (0.5, 0.8, 0.95, 0.99, 0.9975)
 QUIET_LOAD = 0.95  # up to here, no run may warn

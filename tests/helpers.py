@@ -41,9 +41,9 @@ def paper(alpha=0.2, beta=None):
 
 def measure(scenario, policy, slots=2_000_000, **options):
     """One policy's result, without the bounds that `evaluate` adds."""
-    from aoi_gym.evaluation.schedule import make_schedule
-    from aoi_gym.evaluation.simulator import simulate
-    from aoi_gym.evaluation.statistics import summarise
+    from aoi_gym.simulation.schedule import make_schedule
+    from aoi_gym.simulation.simulator import simulate
+    from aoi_gym.simulation.statistics import summarise
 
     scenario = aoi_gym.load_scenario(scenario)
     if isinstance(policy, str | Path):

@@ -11,7 +11,7 @@ from aoi_gym.agents.inference import TrainedPolicy
 from aoi_gym.agents.loading import SHIPPED
 from aoi_gym.agents.luck import Luck
 from aoi_gym.agents.networks import make_network, masked_scores
-from aoi_gym.dynamics.state import build_network
+from aoi_gym.dynamics.network import build_network
 from helpers import every_process, measure, paper
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import aoi_gym
 from aoi_gym import GilbertElliott, InputError, Scenario, make_policy
-from aoi_gym.policies import NAMES
+from aoi_gym.comparison.policies import NAMES
 from helpers import aoi, latency, measure, paper, throughput
 from references import OPTIMA
 

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import aoi_gym
 from aoi_gym import NotApplicableError, Scenario, compute_bounds, make_policy
-from aoi_gym.policies import BASELINES
+from aoi_gym.comparison.policies import BASELINES
 from generate import generate_scenario
 from helpers import aoi, latency, measure, paper, throughput
 from references import OPTIMA

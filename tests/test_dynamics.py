@@ -7,9 +7,9 @@ import pytest
 import aoi_gym
 from aoi_gym import FixedPenalty, GilbertElliott, OnOff, Periodic, Scenario, Trace
 from aoi_gym.dynamics.streams import Purpose, stream_keys
-from aoi_gym.evaluation.schedule import Schedule
-from aoi_gym.evaluation.simulator import simulate
-from aoi_gym.evaluation.statistics import summarise
+from aoi_gym.simulation.schedule import Schedule
+from aoi_gym.simulation.simulator import simulate
+from aoi_gym.simulation.statistics import summarise
 from generate import generate_scenario
 from helpers import aoi, every_process, latency, measure, throughput
 from oracle import Oracle, SplitMix

@@ -101,6 +101,6 @@ def test_a_stale_cache_does_not_survive_an_edit_to_a_callee(tmp_path):
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     before = python(PLAY, cwd=source, env=env)
     assert list(tmp_path.glob("cache/**/*.nbc"))
-    callee = source / "aoi_gym/dynamics/slot.py"
+    callee = source / "aoi_gym/dynamics/chance.py"
     callee.write_text(callee.read_text().replace("user.age += 1", "user.age += 2"))
     assert float(python(PLAY, cwd=source, env=env)) < float(before)

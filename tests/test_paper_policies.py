@@ -54,7 +54,9 @@ def test_actions_equal_the_pseudocode_on_the_oracles_packets(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_cvxpys_intervals_equal_the_kkt_solution(seed):
     scenario = generate_scenario(seed, 12)
-    q, p, rho = (column(of_kind(scenario.users, "aoi"), key) for key in ("arrival", "success", "weight"))
+    q, p, rho = (
+        column(of_kind(scenario.users, "aoi"), key) for key in ("arrival", "success", "weight")
+    )
     expected, _ = share_slots(rho, p, (1 - q) / q**2, scenario.spare_share)
     assert target_intervals(scenario) == pytest.approx(expected, rel=1e-5)
 

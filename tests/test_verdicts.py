@@ -17,8 +17,8 @@ from aoi_gym import (
     evaluate,
     load_scenario,
 )
-from aoi_gym.evaluation.schedule import make_schedule
-from aoi_gym.evaluation.verdicts import VERDICTS, Reading, judge, verdict
+from aoi_gym.simulation.schedule import make_schedule
+from aoi_gym.simulation.verdicts import VERDICTS, Reading, judge, verdict
 from helpers import Always, aoi, latency, measure, read_rows, throughput
 
 pytestmark = pytest.mark.filterwarnings("error::aoi_gym.AoIGymWarning")

@@ -14,7 +14,7 @@ from aoi_gym.storage import refuse_existing, to_json
 from aoi_gym.terminal import as_text, say
 
 if TYPE_CHECKING:
-    from aoi_gym.evaluation.report import Comparison
+    from aoi_gym.comparison.report import Comparison
 
 _MAPPED_AGENTS = 4
 
@@ -40,8 +40,8 @@ def evaluate(
     """Compare policies on the same luck; by default, all that apply."""
     if out:
         refuse_existing(out, overwrite)
-    from aoi_gym.evaluation import comparison
-    from aoi_gym.policies import own_scenario
+    from aoi_gym.comparison import evaluation as comparison
+    from aoi_gym.comparison.policies import own_scenario
 
     scenario = options.scenario_from(source, changes, own_scenario(*policies or []))
     with contextlib.redirect_stdout(sys.stderr):  # a user's policy may print
@@ -63,7 +63,7 @@ def evaluate(
 
 
 def show(comparison: "Comparison", as_json: bool, all_users: bool = False) -> None:
-    from aoi_gym.evaluation.tables import comparison_tables
+    from aoi_gym.comparison.tables import comparison_tables
 
     if as_json:
         print(to_json(comparison.to_dict()), flush=True)
@@ -76,11 +76,11 @@ def save(comparison: "Comparison", sources: Mapping[str, str | Path], folder: Pa
     from aoi_gym.agents.inference import TrainedPolicy
     from aoi_gym.agents.runs import REPORT_FILES
     from aoi_gym.agents.settings import ALGORITHMS
-    from aoi_gym.evaluation.service_map import has_service_map, measure_service_map
-    from aoi_gym.plots.learning import plot_learning
-    from aoi_gym.plots.service_map import plot_service_maps
-    from aoi_gym.plots.style import save_figure
-    from aoi_gym.policies import make_policy, trained_path
+    from aoi_gym.comparison.plots.learning import plot_learning
+    from aoi_gym.comparison.plots.service_map import plot_service_maps
+    from aoi_gym.comparison.plots.style import save_figure
+    from aoi_gym.comparison.policies import make_policy, trained_path
+    from aoi_gym.simulation.service_map import has_service_map, measure_service_map
 
     scenario = comparison.scenario
     for name in REPORT_FILES:  # a plot that this comparison lacks must not stay from the last

@@ -26,9 +26,9 @@ def reproduce(
     """Draw the paper's five figures, as PNG, PDF and CSV."""
     out = out or unused_path(Path("figures/paper"))
     refuse_existing(out, overwrite)
+    from aoi_gym.comparison.plots.style import save_figure
+    from aoi_gym.experiments.paper_plots import FIGURES
     from aoi_gym.experiments.reproduce import POINTS, measure_figures
-    from aoi_gym.plots.paper import FIGURES
-    from aoi_gym.plots.style import save_figure
 
     with progress_bar("measuring", POINTS) as advance:
         measured = measure_figures(slots, seed, advance)
@@ -77,11 +77,11 @@ def sweep(
         raise InputError("a sweep needs at least one --policy or --algo", "policy")
     if overrides and not algos:
         raise InputError("--steps, --hyper and --config are for training; add an --algo", "algo")
-    from aoi_gym.evaluation.simulator import available_cores
     from aoi_gym.experiments.grid import Grid
     from aoi_gym.experiments.ray_workers import run_on_ray
     from aoi_gym.experiments.sweep import run_sweep
     from aoi_gym.experiments.workers import run_locally
+    from aoi_gym.simulation.simulator import available_cores
 
     names = [list(dict.fromkeys(given or [])) for given in (policies, algos)]
     grid = Grid(scenario, axes, names[0], names[1], range(seed, seed + seeds), slots, overrides)
@@ -103,7 +103,7 @@ def _axis(target: str, text: str) -> list[Any]:
 
 
 def _summarise(rows: list[dict[str, Any]], keys: list[str]) -> None:
-    from aoi_gym.evaluation.statistics import VERDICTS
+    from aoi_gym.simulation.statistics import VERDICTS
 
     lines = [
         [

@@ -45,8 +45,8 @@ def train(
     scenario = options.scenario_from(source, changes)
     from aoi_gym.agents import runs as run_folders
     from aoi_gym.agents.training import finish_run
-    from aoi_gym.evaluation.schedule import make_schedule
-    from aoi_gym.policies import make_policy
+    from aoi_gym.comparison.policies import make_policy
+    from aoi_gym.simulation.schedule import make_schedule
 
     if resume:
         if overwrite:
@@ -149,7 +149,7 @@ def _compare(
     optimum: bool | None,
     as_json: bool,
 ) -> None:
-    from aoi_gym.evaluation.comparison import evaluate as compare
+    from aoi_gym.comparison.evaluation import evaluate as compare
 
     scenario, has_seeds = runs[0].scenario, len({run.seed for run in runs}) > 1
     limited = [user.max_latency is not None for user in scenario.users if user.kind == "latency"]

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_gym.dynamics.observation import WIDTH, Observation, build_observer
-from aoi_gym.dynamics.reward import Reward, build_prices
-from aoi_gym.dynamics.state import build_network, new_state
+from aoi_gym.dynamics.network import build_network
+from aoi_gym.dynamics.observation import Observation
+from aoi_gym.dynamics.reward import Reward, priced
+from aoi_gym.dynamics.state import new_state
 from aoi_gym.dynamics.stepping import (
     PER_USER,
     REWARD,
@@ -17,7 +18,6 @@ from aoi_gym.dynamics.stepping import (
     Flags,
     Outcome,
     make_info,
-    restart_all,
     step_all,
     step_only,
 )
@@ -29,21 +29,16 @@ from aoi_gym.scenario import Scenario
 class Batch:
     def __init__(self, scenario: Scenario, size: int, reward: Reward = "debt") -> None:
         self.size, self.users = size, len(scenario.users)
-        self.network = build_network(scenario)
-        self.state = new_state(size, self.users)
+        self.network = priced(build_network(scenario), scenario, reward)
+        self.state = new_state(self.network, size)
         self.state.clocks["stream"] = stream_keys(None, size)
         self.reward_function = reward if callable(reward) else None
+        self._width = len(self.network.template)
         self._nobody = np.zeros(size, np.bool_)
         # Once it has freed one large block, glibc stops handing each step's arrays back to the
         # system, whose page faults would cost more than the step.
         np.empty(min(1024 * size * self.users, 30_000_000), np.uint8)
-        # Unpacked once: numba takes flat arguments much faster than nested tuples.
-        self._arrays = (
-            *self.network,
-            build_observer(self.network).template,
-            build_prices(self.network.specs, reward),
-            *self.state,
-        )
+        self._arrays = (*self.network, *self.state)
 
     def seed(self, seeds: Sequence[int | None]) -> None:
         """Start a new stream for each network whose seed is not None."""
@@ -53,8 +48,8 @@ class Batch:
 
     def restart(self, chosen: Flags | None = None) -> Outcome:
         """Begin a new episode in the chosen networks, or in all; their streams run on."""
-        outcome = self._new_outcome()
-        restart_all(*self._arrays, ~self._nobody if chosen is None else chosen, *outcome)
+        outcome, no_actions = self._new_outcome(), np.zeros(0, np.int64)
+        step_all(*self._arrays, no_actions, ~self._nobody if chosen is None else chosen, *outcome)
         return outcome
 
     def step(self, actions: ArrayLike, restart: Flags | None = None) -> Outcome:
@@ -80,7 +75,7 @@ class Batch:
         """Step a batch of one, with as little Python as possible."""
         if not 0 <= action <= self.users:
             raise self.invalid_action(action)
-        observation = np.empty(self.users * WIDTH, np.float32)
+        observation = np.empty(self._width, np.float32)
         per_user = np.empty((self.users, len(PER_USER)))
         totals = step_only(*self._arrays, action, observation, per_user)
         info = make_info(per_user, totals)
@@ -96,7 +91,7 @@ class Batch:
 
     def _new_outcome(self) -> Outcome:
         return Outcome(
-            np.empty((self.size, self.users * WIDTH), np.float32),
+            np.empty((self.size, self._width), np.float32),
             np.empty((self.size, self.users, len(PER_USER))),
             np.empty((len(TOTALS) + 1, self.size)),
         )

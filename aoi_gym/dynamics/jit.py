@@ -1,57 +1,103 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached. Every use of numba's private parts is in this file."""
 
 import functools
 import hashlib
 import os
+import re
 import tempfile
+import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-
-import aoi_gym
+from numba.core import cgutils
+from numba.extending import intrinsic, overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels never allocate, so reference counting (_nrt) is off; it would dominate a slot's time.
-OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+# Kernels never allocate, so reference counting (the private _nrt) is off; docs/speed.md has what
+# that buys.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_ROOTS = Path(__file__).parents[1:3]  # a checkout has agents/ and baselines/ in the second
+_IMPORT = re.compile(rb"^from (aoi_gym\.[\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and cache it on disk where that is possible."""
-    folder = _cache_folder()
+def kernel(function: Function, **callees: Any) -> Function:
+    """Compile a function that Python calls, and cache it on disk where that is possible.
+
+    `callees` replace the global functions of those names. numba cannot cache a kernel that takes
+    a function as an argument, but it can cache such a copy.
+    """
+    modules = [part.__module__ for part in (function, *callees.values())]
+    if callees:
+        names = [f"{callee.__module__}.{callee.__name__}" for callee in callees.values()]
+        copy = types.FunctionType(function.__code__, function.__globals__ | callees)
+        copy.__qualname__ = "-".join([function.__name__, *names])
+        function = cast(Function, copy)
+    folder = _cache_folder(*modules)
     if folder is None:
-        return cast(Function, numba.njit(function, **OPTIONS))
+        return cast(Function, numba.njit(function, **_OPTIONS))
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return cast(Function, numba.njit(function, cache=True, **OPTIONS))
+        return cast(Function, numba.njit(function, cache=True, **_OPTIONS))
     finally:
         numba.config.CACHE_DIR = users_folder
 
 
 def inlined(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(function, forceinline=True, **OPTIONS))
+    return cast(Function, numba.njit(function, forceinline=True, **_OPTIONS))
 
 
 def vectorised(function: Function) -> Function:
     """Compile a kernel's helper whose sums may be reordered for SIMD."""
-    return cast(Function, numba.njit(function, fastmath={"reassoc", "contract"}, **OPTIONS))
+    return cast(Function, numba.njit(function, fastmath={"reassoc", "contract"}, **_OPTIONS))
+
+
+def copy_block(source: Any, target: Any, start: Any, count: int) -> None:
+    """Copy a slice between flat arrays of one type, which numba would do number by number."""
+    target[start : start + count] = source[start : start + count]
+
+
+@overload(copy_block, jit_options={**_OPTIONS, "forceinline": True}, strict=False)  # type: ignore[untyped-decorator]
+def _compile_copy_block(source: Any, target: Any, start: Any, count: Any) -> Any:
+    if source.dtype == target.dtype and source.layout == target.layout == "C":
+        return lambda source, target, start, count: _memcpy(source, target, start, count)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _memcpy(_typing_context: Any, source: Any, target: Any, start: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        origin, destination = (
+            builder.gep(context.make_array(array)(context, builder, value).data, [values[2]])
+            for array, value in ((source, values[0]), (target, values[1]))
+        )
+        cgutils.raw_memcpy(builder, destination, origin, values[3], source.dtype.bitwidth // 8)
+
+    return numba.void(source, target, numba.intp, numba.intp), generate
 
 
 @functools.cache
-def _cache_folder() -> Path | None:
-    """Name the cache after all compiled source: numba itself misses edits in a callee's file."""
-    root = Path(aoi_gym.__file__).parent
-    sources = [*root.glob("*/*.py")]
-    for name in ("agents", "baselines"):
-        sources += [] if (root / name).is_dir() else root.parent.glob(f"{name}/*.py")
-    digest = hashlib.sha256()
-    for path in sorted(sources):
-        source = path.read_bytes()
-        if path.parent.name == "dynamics" or b"aoi_gym.dynamics.jit" in source:
-            digest.update(source)
+def _source(module: str) -> bytes:
+    """The text of one of our modules, or nothing for any other name."""
+    package, *parts = module.split(".")
+    stems = [Path(root, *parts) for root in _ROOTS if package == "aoi_gym"]
+    files = (file for stem in stems for file in (stem.with_suffix(".py"), stem / "__init__.py"))
+    return next((file.read_bytes() for file in files if file.exists()), b"")
+
+
+@functools.cache
+def _cache_folder(*modules: str) -> Path | None:
+    """Name the cache after these modules and all that they import: numba sees one file only."""
+    if not all(map(_source, modules)):
+        return None  # other people's code may change unseen
+    found = list(dict.fromkeys(modules))
+    for module in found:
+        for origin, names in _IMPORT.findall(_source(module)):
+            named = [origin, *(origin + b"." + name for name in re.findall(rb"\w+", names))]
+            found += [name for name in map(bytes.decode, named) if name not in found]
+    digest = hashlib.sha256(b"".join(map(_source, found)))
     try:
         home = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         folder = Path(home) / "aoi-gym" / digest.hexdigest()[:16]

@@ -1,13 +1,20 @@
 """The observation: one row of `COLUMNS` for each user, flattened."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.dynamics.copying import copy_block
-from aoi_gym.dynamics.jit import inlined, kernel
-from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT, Network, Record, Records
+from aoi_gym.dynamics.debts import MAX_PRESSURE
+from aoi_gym.dynamics.jit import copy_block, inlined, kernel
+from aoi_gym.dynamics.state import (
+    AOI,
+    LATENCY,
+    NO_ROW,
+    THROUGHPUT,
+    Network,
+    Records,
+    State,
+    View,
+)
 
 COLUMNS = (
     "is_aoi",
@@ -33,32 +40,21 @@ WIDTH = len(COLUMNS)
 )
 
 MAX_COUNT = 1_000_000  # ages and backlogs up to this survive float32 exactly
-MAX_PRESSURE = 15.0  # of gain × debt, in the observation and in prices
 _DEBT_ZOOM = 5.0  # a price change of 20% should move the input by about 1
 
 Observation = NDArray[np.float32]
 
 
-class Observer(NamedTuple):
-    specs: Records
-    template: Observation  # holds the values that never change
-
-
-def build_observer(network: Network) -> Observer:
-    specs = network.specs
+def make_template(specs: Records, constraints: Records) -> Observation:
     weight = specs["unit_cost"] * np.where(specs["kind"] == LATENCY, specs["arrival"], 1)
-    constants = [
-        *(specs["kind"] == kind for kind in (AOI, LATENCY, THROUGHPUT)),
-        specs["arrival"],
-        specs["success"],
-        weight / (weight.max() or 1),
-        np.minimum(specs["target"], 1),
-    ]
+    target = np.zeros(len(specs))
+    target[constraints["user"]] = np.minimum(constraints["per_slot"] + constraints["per_level"], 1)
+    kinds = [specs["kind"] == kind for kind in (AOI, LATENCY, THROUGHPUT)]
+    constants = [*kinds, specs["arrival"], specs["success"], weight / (weight.max() or 1), target]
     template = np.zeros((len(specs), WIDTH), np.float32)
-    template[:, :SUCCESS_NOW] = np.stack(constants, axis=1)
-    template[:, SUCCESS_NOW], template[:, NEXT_ARRIVAL] = specs["success"], specs["arrival"]
+    template[:, :AGE] = np.stack([*constants, specs["success"], specs["arrival"]], axis=1)
     template[:, BACKLOG] = specs["kind"] == THROUGHPUT
-    return Observer(specs, template.ravel())
+    return template.ravel()
 
 
 def observation_bounds(users: int) -> tuple[Observation, Observation]:
@@ -79,51 +75,52 @@ def _unsquash(value: float, scale: float) -> int:
 
 
 @inlined
-def observe(observer: Observer, users: Records, out: Observation) -> None:
-    for index in range(len(users)):
-        copy_block(observer.template, out, index * WIDTH, WIDTH)
-        _observe_user(observer.specs[index], users[index], index, out)
+def observe(network: Network, view: View, out: Observation) -> None:
+    for index in range(len(view.users)):
+        spec, user = network.specs[index], view.users[index]
+        row = np.uint32(index * WIDTH)  # unsigned spares a check for negative indices
+        copy_block(network.template, out, row, WIDTH)
+        kind, age, packet_age, backlog = spec.kind, user.age, user.packet_age, user.backlog
+        out[row + DELIVERED], out[row + ARRIVED] = user.delivered, user.arrived
+        if kind == AOI:
+            scale = spec.age_scale
+            out[row + AGE] = _squash(age, scale)
+            out[row + PACKET_AGE] = _squash(packet_age, scale)
+            out[row + AGE_GAP] = _squash(age - packet_age, scale)
+            out[row + BACKLOG] = backlog
+        elif kind == LATENCY:
+            out[row + BACKLOG] = np.sqrt(np.float32(min(backlog, MAX_COUNT)))
+        number = spec.first_row
+        if kind != AOI and number != NO_ROW:
+            out[row + DEBT] = _show_debt(network.constraints[number].gain, view.debts[number])
+        if spec.has_memory:
+            out[row + SUCCESS_NOW], out[row + NEXT_ARRIVAL] = user.success_now, user.next_arrival
 
 
 @inlined
-def _observe_user(spec: Record, user: Record, index: int, out: Observation) -> None:
-    """Write the user's values that differ from the template."""
-    kind = spec.kind
-    row = np.uint32(index * WIDTH)  # unsigned spares a check for negative indices
-    age, packet_age, backlog, debt = user.age, user.packet_age, user.backlog, user.debt
-    out[row + DELIVERED] = user.delivered
-    if kind == AOI:
-        scale = spec.age_scale
-        out[row + AGE] = _squash(age, scale)
-        out[row + PACKET_AGE] = _squash(packet_age, scale)
-        out[row + AGE_GAP] = _squash(age - packet_age, scale)
-        out[row + BACKLOG], out[row + ARRIVED] = backlog, user.arrived
-    else:
-        pressure = np.float32(_DEBT_ZOOM * min(spec.debt_gain * debt, MAX_PRESSURE))
-        out[row + DEBT] = pressure / np.sqrt(np.float32(1) + abs(pressure))
-    if kind == LATENCY:
-        out[row + BACKLOG] = np.sqrt(np.float32(min(backlog, MAX_COUNT)))
-        out[row + ARRIVED] = user.arrived
-    if spec.has_memory:
-        out[row + SUCCESS_NOW], out[row + NEXT_ARRIVAL] = user.success_now, user.next_arrival
+def _show_debt(gain: float, debt: float) -> np.float32:
+    pressure = np.float32(_DEBT_ZOOM * min(gain * debt, MAX_PRESSURE))
+    return np.float32(pressure / np.sqrt(np.float32(1) + abs(pressure)))
 
 
 @kernel
-def decode(specs: Records, observations: Observation, users: Records) -> None:
+def decode(network: Network, observations: Observation, state: State) -> None:
     """Undo `observe` for a batch: fill in the part of the state that the scheduler may know."""
-    for network in range(len(observations)):
-        seen = observations[network]
-        for index in range(len(specs)):
-            spec, user, row = specs[index], users[network, index], index * WIDTH
+    for number in range(len(observations)):
+        seen = observations[number]
+        for index in range(len(network.specs)):
+            spec, user = network.specs[index], state.users[number, index]
+            row = index * WIDTH
             user.success_now, user.next_arrival = seen[row + SUCCESS_NOW], seen[row + NEXT_ARRIVAL]
             user.packet_age = _unsquash(seen[row + PACKET_AGE], spec.age_scale)
             user.age = user.packet_age + _unsquash(seen[row + AGE_GAP], spec.age_scale)
             user.backlog = _unsquash(seen[row + BACKLOG], 1.0)
             user.arrived, user.delivered = seen[row + ARRIVED] > 0, seen[row + DELIVERED] > 0
-            if spec.is_constraint:
-                shown = float(seen[row + DEBT])
-                pressure = shown * (abs(shown) + np.sqrt(shown * shown + 4)) / 2
-                user.debt = pressure / (_DEBT_ZOOM * spec.debt_gain)
+        for index in range(len(network.constraints)):
+            constraint = network.constraints[index]
+            shown = float(seen[constraint.user * WIDTH + DEBT])
+            pressure = shown * (abs(shown) + np.sqrt(shown * shown + 4)) / 2
+            state.debts[number, index] = pressure / (_DEBT_ZOOM * constraint.gain)
 
 
 def useful_actions(users: Records) -> NDArray[np.bool_]:

@@ -1,132 +1,91 @@
-"""The rules of one slot, for each user in turn: `transmit`, then `advance`.
+"""The slot loop. Envs, training and long runs all play their slots here."""
 
-Between the two calls the state holds what the slot's cost counts: ages and backlogs as the
-scheduler saw them, and who got a packet. No random draw depends on an action.
+from collections.abc import Callable
+from typing import Any
 
-The user's `kind` is an argument, so that a caller that branches on it once gets code for each kind.
-"""
-
+from aoi_gym.dynamics.chance import draw_start, open_slot
+from aoi_gym.dynamics.debts import next_debt, price, shortfall
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.state import (
-    AOI,
-    BERNOULLI,
-    CYCLIC,
-    LATENCY,
-    MARKOV,
-    THROUGHPUT,
-    Network,
-    Record,
-    Records,
-)
-from aoi_gym.dynamics.streams import draw_pair
+from aoi_gym.dynamics.state import AOI, LATENCY, NO_ROW, THROUGHPUT, Network, Record, View
+
+# The slot's cost, the packets owed for each slot so far, and the reward of each kind of user.
+Totals = tuple[float, float, float, float, float]
 
 
 @inlined
-def start(network: Network, users: Records, clock: Record) -> None:
+def start(network: Network, view: View) -> None:
     """Empty the network and open slot 1."""
-    for index in range(len(users)):
-        spec, user = network.specs[index], users[index]
+    for index in range(len(view.users)):
+        spec, user = network.specs[index], view.users[index]
         user.age = user.packet_age = user.arrived = user.delivered = 0
-        user.success_now, user.next_arrival = spec.success, spec.arrival
         user.backlog = spec.kind == THROUGHPUT
-        user.debt = 0.0
-        # Sources and channels start from their stationary laws, as of slot 0.
-        source_luck, channel_luck = draw_pair(clock)
-        user.is_on = source_luck * (spec.on_to_off + spec.off_to_on) < spec.off_to_on
-        user.phase = int(source_luck * spec.period)
-        user.is_good = channel_luck * (spec.good_to_bad + spec.bad_to_good) < spec.bad_to_good
-        user.trace_position = int(channel_luck * spec.trace_length)
-        user.true_success = _true_success(network, spec, user)
-    clock.slot = 1
-    for index in range(len(users)):
+        draw_start(network, spec, user, view.clock)
+    for row in range(len(view.debts)):
+        view.debts[row] = 0.0
+    view.clock.slot = 1
+    for index in range(len(view.users)):
         spec = network.specs[index]
-        _open_slot(spec.kind, network, spec, users[index], clock)
+        open_slot(spec.kind, network, spec, view.users[index], view.clock)
 
 
-@inlined
-def transmit(user: Record, is_chosen: bool) -> None:
-    user.delivered = is_chosen & (user.backlog > 0) & user.gets_through
+def slot_loop(
+    note_user: Callable[[Any, int, int, Record, bool, int], None],
+    note_constraint: Callable[[Any, Record, int, float, float], None],
+) -> Callable[[Network, View, Any, Any], Totals]:
+    """Compile `play(network, view, served, log)`, which plays one slot and opens the next.
 
-
-@inlined
-def shortfall(kind: int, spec: Record, user: Record) -> float:
-    """How far this slot falls behind the user's constraint, in packets.
-
-    Its long-run mean is at most 0 exactly when the constraint holds.
+    `served` holds users' positions; the number of users stands for nobody. The two functions
+    write the slot into `log`. They see ages, backlogs and debts as the scheduler saw them, and who
+    got a packet.
     """
-    behind: float = 0.0
-    if kind == THROUGHPUT:
-        behind = spec.target - user.delivered
-    elif kind == LATENCY and spec.is_constraint:
-        behind = user.backlog * spec.target - user.arrived
-    return behind
 
+    @inlined
+    def play_user(
+        kind: int, network: Network, view: View, index: int, is_chosen: bool, log: Any
+    ) -> tuple[float, float, float]:
+        """Return the user's cost, its penalty and what it is owed. `kind` is a constant."""
+        spec, user = network.specs[index], view.users[index]
+        level, arrived = user.age if kind == AOI else user.backlog, user.arrived
+        delivered = user.delivered = is_chosen & (user.backlog > 0) & user.gets_through
+        note_user(log, kind, index, user, is_chosen, view.clock.slot)
+        penalty, owed, number = 0.0, 0.0, spec.first_row
+        if kind == THROUGHPUT or (kind == LATENCY and number != NO_ROW):
+            row, debt = network.constraints[number], view.debts[number]
+            behind = shortfall(row, level, arrived, delivered)
+            penalty, owed = price(row, debt) * behind, max(debt + behind, 0.0)
+            view.debts[number] = next_debt(debt, behind, row.floor)
+            note_constraint(log, row, index, debt, behind)
+        if kind == AOI:
+            user.age -= delivered * (user.age - user.packet_age)
+        elif kind == LATENCY:
+            user.backlog -= delivered
+        open_slot(kind, network, spec, user, view.clock)
+        return spec.unit_cost * level, penalty, owed
 
-@inlined
-def advance(kind: int, network: Network, spec: Record, user: Record, clock: Record) -> None:
-    """Close the user's slot and open its next, up to the moment when the scheduler observes."""
-    if kind == AOI:
-        user.age -= user.delivered * (user.age - user.packet_age)
-    else:
-        user.debt = max(user.debt + shortfall(kind, spec, user), spec.debt_floor)
-    if kind == LATENCY:
-        user.backlog -= user.delivered
-    _open_slot(kind, network, spec, user, clock)
+    @inlined
+    def play(network: Network, view: View, served: Any, log: Any) -> Totals:
+        count, first = len(view.users), served[0]
+        for place in range(1, len(served)):
+            if served[place] < count:
+                view.users[served[place]].is_chosen = 1
+        ages = waiting = aoi_penalty = latency_penalty = throughput_penalty = all_owed = 0.0
+        for index in range(count):
+            kind, is_chosen = network.specs[index].kind, index == first
+            if len(served) > 1 and view.users[index].is_chosen:
+                is_chosen, view.users[index].is_chosen = True, 0
+            if kind == AOI:
+                cost, penalty, owed = play_user(AOI, network, view, index, is_chosen, log)
+                ages, aoi_penalty = ages + cost, aoi_penalty + penalty
+            elif kind == LATENCY:
+                cost, penalty, owed = play_user(LATENCY, network, view, index, is_chosen, log)
+                waiting, latency_penalty = waiting + cost, latency_penalty + penalty
+            else:
+                cost, penalty, owed = play_user(THROUGHPUT, network, view, index, is_chosen, log)
+                throughput_penalty += penalty
+            all_owed += owed
+        all_owed /= view.clock.slot
+        view.clock.slot += 1
+        aoi_reward, latency_reward = -ages - aoi_penalty, -waiting - latency_penalty
+        return ages + waiting, all_owed, aoi_reward, latency_reward, -throughput_penalty
 
-
-@inlined
-def _open_slot(kind: int, network: Network, spec: Record, user: Record, clock: Record) -> None:
-    arrival_luck, channel_luck = draw_pair(clock)
-    arrival, success = spec.arrival, spec.success
-    if spec.has_memory:
-        if spec.source != BERNOULLI:
-            arrival = _move_source(spec, user, clock)
-        if spec.channel != BERNOULLI:
-            success = _move_channel(network, spec, user, clock)
-    user.gets_through = channel_luck < success
-    if kind == THROUGHPUT:
-        return
-    arrived = int(arrival_luck < arrival)
-    user.arrived = arrived
-    if kind == AOI:
-        user.age += 1
-        user.packet_age = (user.packet_age + 1) * (1 - arrived)
-        user.backlog = user.packet_age < user.age
-    else:
-        user.backlog += arrived
-
-
-@inlined
-def _move_source(spec: Record, user: Record, clock: Record) -> float:
-    """Step a source with memory, and return this slot's arrival probability."""
-    if spec.source == CYCLIC:
-        user.phase = user.phase + 1 if user.phase + 1 < spec.period else 0
-        user.next_arrival = user.phase + 1 == spec.period
-        return 1.0 if user.phase == 0 else 0.0
-    luck, _ = draw_pair(clock)
-    user.is_on = luck >= spec.on_to_off if user.is_on else luck < spec.off_to_on
-    user.next_arrival = spec.arrival_on * (1 - spec.on_to_off if user.is_on else spec.off_to_on)
-    return float(spec.arrival_on) if user.is_on else 0.0
-
-
-@inlined
-def _move_channel(network: Network, spec: Record, user: Record, clock: Record) -> float:
-    """Step a channel with memory, and return this slot's success probability."""
-    if spec.channel == MARKOV:
-        luck, _ = draw_pair(clock)
-        user.is_good = luck >= spec.good_to_bad if user.is_good else luck < spec.bad_to_good
-    else:
-        following = user.trace_position + 1
-        user.trace_position = following if following < spec.trace_length else 0
-    forecast = spec.success + spec.correlation * (user.true_success - spec.success)
-    success = _true_success(network, spec, user)
-    user.true_success = success
-    user.success_now = success if spec.sees_current else min(max(forecast, 0.0), 1.0)
-    return success
-
-
-@inlined
-def _true_success(network: Network, spec: Record, user: Record) -> float:
-    if spec.channel == CYCLIC:
-        return float(network.traces[spec.trace_start + user.trace_position])
-    return float(spec.success_good if user.is_good else spec.success_bad)
+    return play

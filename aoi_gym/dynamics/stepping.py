@@ -5,18 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.dynamics import slot
 from aoi_gym.dynamics.jit import inlined, kernel
-from aoi_gym.dynamics.observation import Observation, Observer, observe
-from aoi_gym.dynamics.reward import current_price
-from aoi_gym.dynamics.state import (
-    AOI,
-    LATENCY,
-    THROUGHPUT,
-    Network,
-    Record,
-    Records,
-)
+from aoi_gym.dynamics.observation import Observation, observe
+from aoi_gym.dynamics.slot import slot_loop, start
+from aoi_gym.dynamics.state import Network, Record, Records, State, View, view_of
 
 PER_USER = ("aoi", "backlog", "delivered", "debt", "constraint_costs")
 TOTALS = ("objective", "cost", "reward_aoi", "reward_latency", "reward_throughput")
@@ -24,14 +16,15 @@ _AOI, _BACKLOG, _DELIVERED, _DEBT, _CONSTRAINT_COSTS = range(len(PER_USER))
 _OBJECTIVE, _COST, REWARD_AOI, _REWARD_LATENCY, _REWARD_THROUGHPUT, REWARD = range(len(TOTALS) + 1)
 
 Flags = NDArray[np.bool_]
+Floats = NDArray[np.float64]
 
 
 class Outcome(NamedTuple):
     """One step's results, in fresh arrays that the caller may keep."""
 
     observations: Observation  # (networks, users × WIDTH)
-    per_user: NDArray[np.float64]  # (networks, users, PER_USER)
-    totals: NDArray[np.float64]  # (TOTALS and the reward, networks)
+    per_user: Floats  # (networks, users, PER_USER)
+    totals: Floats  # (TOTALS and the reward, networks)
 
     def info(self) -> dict[str, Any]:
         return make_info(self.per_user, self.totals)
@@ -40,7 +33,7 @@ class Outcome(NamedTuple):
         return make_info(self.per_user[network], self.totals[:, network].tolist())
 
 
-def make_info(per_user: NDArray[np.float64], totals: Any) -> dict[str, Any]:
+def make_info(per_user: Floats, totals: Any) -> dict[str, Any]:
     """Spelt out, because this runs on every step and a loop takes three times as long."""
     return {
         "aoi": per_user[..., _AOI],
@@ -57,149 +50,93 @@ def make_info(per_user: NDArray[np.float64], totals: Any) -> dict[str, Any]:
 
 
 @inlined
-def _report(user: Record, behind: float, out: NDArray[np.float64]) -> None:
-    age, backlog, delivered, debt = user.age, user.backlog, user.delivered, user.debt
-    out[_AOI], out[_BACKLOG], out[_DELIVERED], out[_DEBT] = age, backlog, delivered, debt
-    out[_CONSTRAINT_COSTS] = behind
-
-
-class _View(NamedTuple):
-    """One network's part of the state and of the outcome."""
-
-    users: Records
-    clock: Record
-    per_user: NDArray[np.float64]
+def _report_user(
+    out: Floats, kind: int, index: int, user: Record, is_chosen: bool, slot: int
+) -> None:
+    age, backlog, delivered, row = user.age, user.backlog, user.delivered, out[index]
+    row[_AOI], row[_BACKLOG], row[_DELIVERED] = age, backlog, delivered
+    row[_DEBT] = row[_CONSTRAINT_COSTS] = 0.0
 
 
 @inlined
-def _play_user(
-    kind: int, network: Network, prices: Records, view: _View, index: int, action: int
-) -> tuple[float, float, float]:
-    """Return the user's part of the objective, its penalty, and the packets that it is owed."""
-    spec, user = network.specs[index], view.users[index]
-    slot.transmit(user, index == action)
-    behind, objective, penalty, owed = slot.shortfall(kind, spec, user), 0.0, 0.0, 0.0
-    if kind == AOI:
-        objective = spec.unit_cost * user.age
-    elif kind == LATENCY and not spec.is_constraint:
-        objective = spec.unit_cost * user.backlog
-    else:
-        penalty = current_price(kind, prices[index], user) * behind
-        owed = max(user.debt + behind, 0.0)
-    _report(user, behind, view.per_user[index])
-    slot.advance(kind, network, spec, user, view.clock)
-    return objective, penalty, owed
+def _report_constraint(out: Floats, row: Record, index: int, debt: float, behind: float) -> None:
+    out[index, _DEBT], out[index, _CONSTRAINT_COSTS] = debt, behind
+
+
+_play = slot_loop(_report_user, _report_constraint)
 
 
 @inlined
-def _play(
-    network: Network, prices: Records, view: _View, action: int
-) -> tuple[float, float, float, float, float]:
-    """Play a slot in one network and return its `TOTALS`."""
-    aoi = waiting = latency_penalty = throughput_penalty = owed = 0.0
+def _report_rest(network: Network, view: View, per_user: Floats, totals: Floats) -> None:
+    """Report a network that has not just played."""
     for index in range(len(view.users)):
-        kind = network.specs[index].kind
-        if kind == AOI:
-            aoi += _play_user(AOI, network, prices, view, index, action)[0]
-        elif kind == LATENCY:
-            cost, penalty, packets = _play_user(LATENCY, network, prices, view, index, action)
-            waiting, latency_penalty, owed = (
-                waiting + cost,
-                latency_penalty + penalty,
-                owed + packets,
-            )
-        else:
-            _, penalty, packets = _play_user(THROUGHPUT, network, prices, view, index, action)
-            throughput_penalty, owed = throughput_penalty + penalty, owed + packets
-    cost = owed / view.clock.slot
-    view.clock.slot += 1
-    return aoi + waiting, cost, -aoi, -waiting - latency_penalty, -throughput_penalty
+        _report_user(per_user, 0, index, view.users[index], False, 0)
+    for number in range(len(view.debts)):
+        row = network.constraints[number]
+        _report_constraint(per_user, row, row.user, view.debts[number], 0.0)
+    for total in range(len(totals)):
+        totals[total] = 0.0
 
 
+# These two take `Network` and `State` unpacked: numba reads flat arguments much faster.
 @kernel
 def step_only(
     specs: Records,
+    constraints: Records,
     traces: Observation,
     template: Observation,
-    prices: Records,
     users: Records,
+    debts: Floats,
     clocks: Records,
     action: int,
     observation: Observation,
-    per_user: NDArray[np.float64],
+    per_user: Floats,
 ) -> tuple[float, float, float, float, float]:
-    totals = _play(Network(specs, traces), prices, _View(users[0], clocks[0], per_user), action)
-    observe(Observer(specs, template), users[0], observation)
+    network = Network(specs, constraints, traces, template)
+    view = View(users[0], debts[0], clocks[0])
+    totals = _play(network, view, (action,), per_user)
+    observe(network, view, observation)
     return totals
 
 
 @kernel
 def step_all(
     specs: Records,
+    constraints: Records,
     traces: Observation,
     template: Observation,
-    prices: Records,
     users: Records,
+    debts: Floats,
     clocks: Records,
-    actions: NDArray[np.int64],
+    actions: NDArray[np.int64],  # (networks,) or (networks, users served); empty to play no slot
     restart: Flags,
     observations: Observation,
-    per_user: NDArray[np.float64],
-    totals: NDArray[np.float64],
+    per_user: Floats,
+    totals: Floats,
 ) -> bool:
     """Return False, with nothing changed, if an action is out of range."""
-    is_valid, has_restarts = True, False
-    for row in range(len(actions)):
-        is_valid &= 0 <= actions[row] <= len(specs)
-        has_restarts |= restart[row]
+    is_valid, plays, has_restarts = True, actions.size > 0, False
+    for action in actions.flat:
+        is_valid &= bool(0 <= action <= len(specs))
     if not is_valid:
         return False
-    network = Network(specs, traces)
-    for row in range(len(clocks)):
+    network, state = Network(specs, constraints, traces, template), State(users, debts, clocks)
+    # Short loops let the processor overlap networks, which one long loop would not.
+    for row in range(len(clocks) if plays else 0):
+        has_restarts |= restart[row]
         if not restart[row]:
-            view = _View(users[row], clocks[row], per_user[row])
-            terms = _play(network, prices, view, actions[row])
+            served = (actions[row],) if actions.ndim == 1 else actions[row]
+            terms = _play(network, view_of(state, row), served, per_user[row])
             objective, cost, aoi, latency, throughput = terms
             totals[_OBJECTIVE, row], totals[_COST, row] = objective, cost
             totals[REWARD_AOI, row], totals[_REWARD_LATENCY, row] = aoi, latency
             totals[_REWARD_THROUGHPUT, row] = throughput
             totals[REWARD, row] = aoi + latency + throughput
-    # Short loops let the processor overlap networks, which one long loop would not.
-    for row in range(len(clocks) if has_restarts else 0):
+    for row in range(len(clocks) if has_restarts or not plays else 0):
         if restart[row]:
-            slot.start(network, users[row], clocks[row])
-            _report_rest(users[row], per_user[row], totals[:, row])
+            start(network, view_of(state, row))
+        if restart[row] or not plays:
+            _report_rest(network, view_of(state, row), per_user[row], totals[:, row])
     for row in range(len(clocks)):
-        observe(Observer(specs, template), users[row], observations[row])
+        observe(network, view_of(state, row), observations[row])
     return True
-
-
-@kernel
-def restart_all(
-    specs: Records,
-    traces: Observation,
-    template: Observation,
-    prices: Records,
-    users: Records,
-    clocks: Records,
-    restart: Flags,
-    observations: Observation,
-    per_user: NDArray[np.float64],
-    totals: NDArray[np.float64],
-) -> None:
-    for row in range(len(clocks)):
-        if restart[row]:
-            slot.start(Network(specs, traces), users[row], clocks[row])
-        _report_rest(users[row], per_user[row], totals[:, row])
-        observe(Observer(specs, template), users[row], observations[row])
-
-
-@inlined
-def _report_rest(
-    users: Records, per_user: NDArray[np.float64], totals: NDArray[np.float64]
-) -> None:
-    """Report a network that has not just played."""
-    for index in range(len(users)):
-        _report(users[index], 0.0, per_user[index])
-    for total in range(len(totals)):
-        totals[total] = 0.0

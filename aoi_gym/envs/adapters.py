@@ -7,8 +7,9 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from numpy.typing import ArrayLike, NDArray
 
+from aoi_gym.dynamics.network import build_network
 from aoi_gym.dynamics.observation import WIDTH, Observation, decode
-from aoi_gym.dynamics.state import build_network, new_state
+from aoi_gym.dynamics.state import new_state
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import ScenarioLike, load_scenario
 
@@ -16,7 +17,6 @@ _KNOWN = (
     "age",
     "packet_age",
     "backlog",
-    "debt",
     "success_now",
     "next_arrival",
     "arrived",
@@ -49,16 +49,18 @@ class ObservationReader:
     """
 
     def __init__(self, scenario: ScenarioLike = "paper") -> None:
-        self._specs = build_network(load_scenario(scenario)).specs
+        self._network = build_network(load_scenario(scenario))
 
     def __call__(self, observation: ArrayLike) -> dict[str, NDArray[Any]]:
-        seen, count = np.ascontiguousarray(observation, dtype=np.float32), len(self._specs)
+        seen, count = np.ascontiguousarray(observation, dtype=np.float32), len(self._network.specs)
         if seen.shape[-1] != count * WIDTH:
             raise InputError(
                 f"expected observations of length {count * WIDTH}, not shape {seen.shape}; "
                 "make the reader and the env from the same scenario"
             )
         batch = seen.reshape(-1, count * WIDTH)
-        users = new_state(len(batch), count).users
-        decode(self._specs, batch, users)
-        return {name: users[name].reshape(*seen.shape[:-1], count) for name in _KNOWN}
+        state, debts = new_state(self._network, len(batch)), np.zeros((len(batch), count))
+        decode(self._network, batch, state)
+        debts[:, self._network.constraints["user"]] = state.debts
+        fields = {name: state.users[name] for name in _KNOWN} | {"debt": debts}
+        return {name: field.reshape(*seen.shape[:-1], count) for name, field in fields.items()}

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
-from aoi_gym.envs.viewer import WINDOW, Lane
+from aoi_gym.envs.lanes import WINDOW, Lane
 
 _ZOOM = 2  # drawn larger and then reduced, for smooth lines
 _WIDTH, _LEFT, _SLOT, _HEADER, _LANE, _CHART = (_ZOOM * n for n in (672, 180, 10, 36, 68, 42))

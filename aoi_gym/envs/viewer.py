@@ -1,39 +1,14 @@
 """What the env shows of its last slots: as text, as a picture, or in a window."""
 
 import time
-from collections import deque
-from dataclasses import dataclass, field
 from typing import Any
 
-from aoi_gym.scenario import Scenario, User
+from aoi_gym.envs.lanes import WINDOW, Lane
+from aoi_gym.scenario import Scenario
 
-WINDOW = 48  # slots
 MAX_LANES = 12
 
 _BLOCKS = " ▁▂▃▄▅▆▇█"
-
-
-@dataclass
-class Lane:
-    """One user's recent slots. A level is its AoI, its backlog or its throughput so far."""
-
-    user: User
-    levels: deque[float] = field(default_factory=lambda: deque(maxlen=WINDOW))
-    outcomes: deque[bool | None] = field(default_factory=lambda: deque(maxlen=WINDOW))
-    deliveries: float = 0
-
-    @property
-    def top(self) -> float:
-        if self.user.kind == "throughput":
-            return max(2 * (self.user.min_throughput or 0.1), 1.2 * max(self.levels, default=0))
-        return max(8 if self.user.kind == "aoi" else 4, max(self.levels, default=0))
-
-    @property
-    def reading(self) -> str:
-        level = self.levels[-1] if self.levels else 0
-        if self.user.kind == "throughput":
-            return f"rate {level:.2f}, target {self.user.min_throughput:g}"
-        return f"{'AoI' if self.user.kind == 'aoi' else 'backlog'} {level:.0f}"
 
 
 class Viewer:

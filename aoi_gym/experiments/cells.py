@@ -12,8 +12,8 @@ from typing import Any
 from aoi_gym.agents import runs
 from aoi_gym.agents.settings import Settings
 from aoi_gym.agents.training import train
+from aoi_gym.comparison.evaluation import evaluate
 from aoi_gym.errors import AoIGymWarning, InputError
-from aoi_gym.evaluation.comparison import evaluate
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.readers.schema import scenario_to_document
 

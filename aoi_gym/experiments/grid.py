@@ -13,11 +13,11 @@ import cloudpickle
 
 from aoi_gym.agents.inference import TrainedPolicy
 from aoi_gym.agents.settings import settings_for_each
+from aoi_gym.comparison.policies import BASELINES, make_policy
 from aoi_gym.errors import InputError, NotApplicableError
-from aoi_gym.evaluation.schedule import make_schedule
 from aoi_gym.experiments.cells import Cell
-from aoi_gym.policies import BASELINES, make_policy
 from aoi_gym.scenario import Scenario, load_scenario
+from aoi_gym.simulation.schedule import make_schedule
 
 MAX_CELLS = 100_000
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.baselines.hierarchical import PiVW
+from aoi_gym.comparison.evaluation import evaluate
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.errors import AoIGymWarning
-from aoi_gym.evaluation.comparison import evaluate
-from aoi_gym.evaluation.replicas import Replicas
 from aoi_gym.scenario import load_scenario
+from aoi_gym.simulation.replicas import Replicas
 
 Rows = list[dict[str, Any]]
 

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from aoi_gym.comparison.plots.style import save_figure
 from aoi_gym.errors import InputError, counted
 from aoi_gym.experiments.cells import Cell, Outcome
 from aoi_gym.experiments.grid import Entry, Grid
-from aoi_gym.plots.style import save_figure
-from aoi_gym.plots.sweep import plot_sweep
+from aoi_gym.experiments.sweep_plot import plot_sweep
 from aoi_gym.storage import read_json, refuse_existing, write_atomically, write_csv, write_json
 from aoi_gym.terminal import progress_bar, say
 

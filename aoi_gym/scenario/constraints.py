@@ -42,6 +42,11 @@ class Constraint:
     base_price: float  # of one unit of shortfall
     power: int = 1
 
+    @property
+    def pace(self) -> float:
+        """The shortfall a slot of a user that misses the limit by its whole size."""
+        return self.unit * self.limit
+
 
 def list_constraints(users: Sequence[User], plan: Plan) -> tuple[Constraint, ...]:
     return tuple(row for index, user in enumerate(users) for row in _rows(index, user, plan))

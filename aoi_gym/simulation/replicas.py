@@ -7,31 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.dynamics import slot
 from aoi_gym.dynamics.jit import inlined, kernel
-from aoi_gym.dynamics.observation import (
-    WIDTH,
-    Observation,
-    Observer,
-    build_observer,
-    observe,
-    useful_actions,
-)
-from aoi_gym.dynamics.rules import Memory, Policy, RulePolicy, choose
-from aoi_gym.dynamics.state import (
-    AOI,
-    LATENCY,
-    THROUGHPUT,
-    Network,
-    Record,
-    Records,
-    State,
-    build_network,
-    new_state,
-)
+from aoi_gym.dynamics.network import build_network
+from aoi_gym.dynamics.observation import Observation, observe, useful_actions
+from aoi_gym.dynamics.slot import slot_loop, start
+from aoi_gym.dynamics.state import Network, Record, State, new_state, view_of
 from aoi_gym.errors import InputError, users_code
-from aoi_gym.evaluation.meter import Meter, new_meter, record
 from aoi_gym.scenario import Scenario
+from aoi_gym.simulation.meter import Meter, new_meter, record
+from aoi_gym.simulation.rules import Desk, Memory, Policy, RulePolicy, choose, with_rule
 
 _CHUNK = 2_000_000  # user-slots between checks for Ctrl-C
 
@@ -59,7 +43,7 @@ class Replicas:
             self._network, self.memory = policy.network, policy.new_memory(policy_luck)
         else:
             self._network = build_network(scenario)
-        self.state = new_state(len(luck), len(scenario.users))
+        self.state = new_state(self._network, len(luck))
         self.meter = new_meter(self._network.specs, len(luck), scenario.queue_order == "newest")
         self.state.clocks["stream"] = luck
         _start_all(self._network, self.state)
@@ -70,20 +54,20 @@ class Replicas:
             with users_code(f"{type(policy).__name__}.predict, given a batch of observations,"):
                 self._play_through_predict(lengths.max())
             return
-        chunk = max(_CHUNK // self.state.users.size, 256)
+        loop, chunk = with_rule(_play_rule, policy.rule), max(_CHUNK // self.state.users.size, 256)
         for done in range(0, lengths.max(), chunk):
             if self._cancelled.is_set():
                 return
             piece = np.minimum(lengths - done, chunk)
-            _play_rule(policy.parameters, self._network, self.state, self.memory, self.meter, piece)
+            loop(policy.parameters, self._network, self.state, self.memory, self.meter, piece)
 
     def _play_through_predict(self, slots: int) -> None:
-        observer, (replicas, users) = build_observer(self._network), self.state.users.shape
+        replicas, users = self.state.users.shape
         takes_masks = "action_masks" in inspect.signature(self._policy.predict).parameters
         for _ in range(slots):
             masks = {"action_masks": useful_actions(self.state.users)} if takes_masks else {}
-            observations = np.empty((replicas, users * WIDTH), np.float32)
-            _observe_all(observer, self.state, observations)
+            observations = np.empty((replicas, len(self._network.template)), np.float32)
+            _observe_all(self._network, self.state, observations)
             answer = self._policy.predict(
                 observations,
                 state=self.memory,
@@ -110,41 +94,17 @@ class Replicas:
 @kernel
 def _start_all(network: Network, state: State) -> None:
     for row in range(len(state.clocks)):
-        slot.start(network, state.users[row], state.clocks[row])
+        start(network, view_of(state, row))
 
 
 @inlined
-def _play_user(
-    kind: int,
-    network: Network,
-    users: Records,
-    clock: Record,
-    meter: Meter,
-    row: int,
-    index: int,
-    action: int,
-) -> None:
-    user = users[index]
-    slot.transmit(user, index == action)
-    record(kind, meter, row, index, user, index == action, clock.slot)
-    slot.advance(kind, network, network.specs[index], user, clock)
+def _ignore_debt(log: Any, row: Record, index: int, debt: float, behind: float) -> None:
+    """Verdicts come from the tallies."""
 
 
-@inlined
-def _play_slot(network: Network, state: State, meter: Meter, row: int, action: int) -> None:
-    users, clock = state.users[row], state.clocks[row]
-    for index in range(len(users)):
-        kind = network.specs[index].kind
-        if kind == AOI:
-            _play_user(AOI, network, users, clock, meter, row, index, action)
-        elif kind == LATENCY:
-            _play_user(LATENCY, network, users, clock, meter, row, index, action)
-        else:
-            _play_user(THROUGHPUT, network, users, clock, meter, row, index, action)
-    clock.slot += 1
+_play = slot_loop(record, _ignore_debt)
 
 
-@kernel
 def _play_rule(
     parameters: Any,
     network: Network,
@@ -154,17 +114,16 @@ def _play_rule(
     slots: NDArray[np.int64],
 ) -> None:
     for row in range(len(state.clocks)):
-        users, notes, turn = state.users[row], memory.notes[row], memory.turns[row]
+        view, desk = view_of(state, row), Desk(memory.notes[row], memory.turns[row])
         for _ in range(slots[row]):
-            turn.slot += 1
-            action = choose(parameters, network.specs, users, notes, turn)
-            _play_slot(network, state, meter, row, action)
+            desk.turn.slot += 1
+            _play(network, view, (choose(parameters, network, view, desk),), (meter, row))
 
 
 @kernel
-def _observe_all(observer: Observer, state: State, observations: Observation) -> None:
+def _observe_all(network: Network, state: State, observations: Observation) -> None:
     for row in range(len(observations)):
-        observe(observer, state.users[row], observations[row])
+        observe(network, view_of(state, row), observations[row])
 
 
 @kernel
@@ -173,5 +132,5 @@ def _play_actions(network: Network, state: State, meter: Meter, actions: NDArray
     for row in range(len(actions)):
         if not 0 <= actions[row] <= len(network.specs):
             return False
-        _play_slot(network, state, meter, row, actions[row])
+        _play(network, view_of(state, row), (actions[row],), (meter, row))
     return True

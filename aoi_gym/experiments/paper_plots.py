@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aoi_gym.plots import style
+from aoi_gym.comparison.plots import style
 
 Rows = Sequence[Mapping[str, Any]]
 

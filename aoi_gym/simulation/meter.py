@@ -46,9 +46,10 @@ def new_meter(specs: Records, networks: int, newest_first: bool) -> Meter:
 
 @inlined
 def record(
-    kind: int, meter: Meter, row: int, index: int, user: Record, is_chosen: bool, slot: int
+    log: tuple[Meter, int], kind: int, index: int, user: Record, is_chosen: bool, slot: int
 ) -> None:
-    """Count one slot of one user, between `transmit` and `advance`."""
+    """Count one slot of one user, in a row of the meter."""
+    meter, row = log
     tally, age, delivered = meter.tallies[row, index], user.age, user.delivered
     tally.attempts += is_chosen
     tally.deliveries += delivered

@@ -18,10 +18,10 @@ from aoi_gym.baselines.hierarchical import PiH, PiRD, PiVW
 from aoi_gym.baselines.optimal import Optimal
 from aoi_gym.baselines.priced import MaxWeight, Whittle
 from aoi_gym.baselines.simple import ProportionalFair, Random, RoundRobin
-from aoi_gym.dynamics.rules import Policy, RulePolicy
 from aoi_gym.errors import InputError, NotApplicableError, located, quote, unknown, users_code
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 from aoi_gym.scenario.readers.text import parse_number
+from aoi_gym.simulation.rules import Policy, RulePolicy
 
 _CLASSES = (PiH, PiVW, PiRD, MaxWeight, Whittle, RoundRobin, ProportionalFair, Random, Optimal)
 BASELINES: dict[str, type[RulePolicy]] = {policy.default_name: policy for policy in _CLASSES}

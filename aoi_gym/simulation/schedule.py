@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.dynamics.rules import Policy, RulePolicy
 from aoi_gym.dynamics.streams import Purpose
 from aoi_gym.errors import AoIGymWarning, check_whole
-from aoi_gym.evaluation.replicas import is_compiled
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.timescales import time_scales
+from aoi_gym.simulation.replicas import is_compiled
+from aoi_gym.simulation.rules import Policy, RulePolicy
 
 REPLICAS = 16
 _MAX_DEFAULT = 40_000_000  # user-slots that a default may add to a replica

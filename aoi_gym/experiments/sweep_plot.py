@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aoi_gym.evaluation.statistics import half_width
-from aoi_gym.plots import style
+from aoi_gym.comparison.plots import style
+from aoi_gym.simulation.statistics import half_width
 
 Rows = Sequence[Mapping[str, Any]]
 MAX_PANELS = 12

@@ -11,16 +11,17 @@ from aoi_gym.agents.loading import shipped_for
 from aoi_gym.agents.runs import find_runs
 from aoi_gym.agents.settings import ALGORITHMS
 from aoi_gym.bounds.summary import Bounds, find_bounds
-from aoi_gym.dynamics.rules import Policy
+from aoi_gym.comparison.findings import SeedSpread
+from aoi_gym.comparison.policies import BASELINES, make_policy, own_scenario, trained_path
+from aoi_gym.comparison.report import Comparison
 from aoi_gym.errors import InputError, NotApplicableError, check_whole, quote
-from aoi_gym.evaluation.caveats import warn_if_short, warn_if_unsure
-from aoi_gym.evaluation.report import Comparison, SeedSpread
-from aoi_gym.evaluation.schedule import make_schedule, played_slots
-from aoi_gym.evaluation.simulator import simulate
-from aoi_gym.evaluation.statistics import Result, half_width, summarise
-from aoi_gym.evaluation.verdicts import all_met
-from aoi_gym.policies import BASELINES, make_policy, own_scenario, trained_path
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
+from aoi_gym.simulation.caveats import warn_if_short, warn_if_unsure
+from aoi_gym.simulation.rules import Policy
+from aoi_gym.simulation.schedule import make_schedule, played_slots
+from aoi_gym.simulation.simulator import simulate
+from aoi_gym.simulation.statistics import Result, half_width, summarise
+from aoi_gym.simulation.verdicts import all_met
 from aoi_gym.terminal import progress_bar
 
 PolicyLike = str | os.PathLike[str] | Policy

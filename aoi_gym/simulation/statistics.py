@@ -6,15 +6,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from aoi_gym.evaluation.meter import percentile
-from aoi_gym.evaluation.simulator import Measurement
-from aoi_gym.evaluation.stability import STABILITIES, stability
-from aoi_gym.evaluation.stability import half_width as half_width
-from aoi_gym.evaluation.verdicts import VERDICTS as VERDICTS
-from aoi_gym.evaluation.verdicts import Reading, all_met, judge
 from aoi_gym.scenario import Scenario, User
 from aoi_gym.scenario.planning import Floats
 from aoi_gym.scenario.timescales import time_scales
+from aoi_gym.simulation.meter import percentile
+from aoi_gym.simulation.simulator import Measurement
+from aoi_gym.simulation.stability import STABILITIES, stability
+from aoi_gym.simulation.stability import half_width as half_width
+from aoi_gym.simulation.verdicts import VERDICTS as VERDICTS
+from aoi_gym.simulation.verdicts import Reading, all_met, judge
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from aoi_gym.evaluation.simulator import Measurement
 from aoi_gym.scenario import Scenario, User
 from aoi_gym.scenario.planning import Floats
 from aoi_gym.scenario.timescales import TimeScales
+from aoi_gym.simulation.simulator import Measurement
 
 STABILITIES = {True: "stable", None: "stability unknown", False: "unstable"}  # from best to worst
 

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.dynamics.rules import Policy, RulePolicy
 from aoi_gym.dynamics.state import Records
 from aoi_gym.dynamics.streams import stream_keys
 from aoi_gym.errors import InputError, check_whole
-from aoi_gym.evaluation.meter import BINS, TALLY
-from aoi_gym.evaluation.replicas import Replicas, is_compiled
-from aoi_gym.evaluation.schedule import Schedule, replica_lengths, warn_if_within_a_swing
 from aoi_gym.scenario import Scenario
+from aoi_gym.simulation.meter import BINS, TALLY
+from aoi_gym.simulation.replicas import Replicas, is_compiled
+from aoi_gym.simulation.rules import Policy, RulePolicy
+from aoi_gym.simulation.schedule import Schedule, replica_lengths, warn_if_within_a_swing
 
 _GROUP_SLOTS = 200_000  # enough to dwarf the cost of setting up a group of replicas
 # Between reports of progress: user-slots of a compiled policy, and calls of any other.

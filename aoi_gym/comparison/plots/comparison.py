@@ -1,18 +1,14 @@
 """Each policy's cost, beside how it stands with each constraint."""
 
-from typing import TYPE_CHECKING
-
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aoi_gym.evaluation.stability import STABILITIES
-from aoi_gym.evaluation.statistics import Result
-from aoi_gym.evaluation.verdicts import VERDICTS
-from aoi_gym.plots import style
+from aoi_gym.comparison.findings import Findings
+from aoi_gym.comparison.plots import style
+from aoi_gym.simulation.stability import STABILITIES
+from aoi_gym.simulation.statistics import Result
+from aoi_gym.simulation.verdicts import VERDICTS
 from aoi_gym.terminal import number
-
-if TYPE_CHECKING:
-    from aoi_gym.evaluation.report import Comparison
 
 _LOOKS = {True: (style.BLUE, "o"), None: (style.GREY, "s"), False: (style.RED, "X")}
 _RATIOS = {
@@ -21,7 +17,7 @@ _RATIOS = {
 }
 
 
-def plot_comparison(comparison: "Comparison") -> Figure:
+def plot_comparison(comparison: Findings) -> Figure:
     ranked = comparison.ranked()
     kinds = [k for k in _RATIOS if any(u.kind == k and u.target for u in ranked[0].users)]
     figure, panels = style.new_figure(

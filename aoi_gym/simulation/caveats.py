@@ -4,12 +4,12 @@ import math
 import warnings
 
 from aoi_gym.errors import AoIGymWarning, counted
-from aoi_gym.evaluation.schedule import Schedule
-from aoi_gym.evaluation.simulator import Measurement
-from aoi_gym.evaluation.stability import measured_relaxation
-from aoi_gym.evaluation.statistics import Result, readings, replica_means, unsettled_shares
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.timescales import RELAXATIONS, time_scales
+from aoi_gym.simulation.schedule import Schedule
+from aoi_gym.simulation.simulator import Measurement
+from aoi_gym.simulation.stability import measured_relaxation
+from aoi_gym.simulation.statistics import Result, readings, replica_means, unsettled_shares
 
 _DWARFS = 100  # a run this many times as long as its start needs no warm-up
 

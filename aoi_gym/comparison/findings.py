@@ -1,18 +1,14 @@
-"""The outcome of a comparison, and its forms: objects, JSON, CSV, a table and a plot."""
+"""The numbers of a comparison, as objects and as plain data."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
-import aoi_gym
 from aoi_gym.bounds.summary import Bounds
-from aoi_gym.evaluation.schedule import Schedule
-from aoi_gym.evaluation.statistics import Result
 from aoi_gym.scenario import Scenario
-from aoi_gym.storage import refuse_existing, write_csv, write_json
-from aoi_gym.terminal import as_text
+from aoi_gym.simulation.schedule import Schedule
+from aoi_gym.simulation.statistics import Result
+from aoi_gym.version import VERSION
 
 
 @dataclass(frozen=True)
@@ -31,8 +27,8 @@ class SeedSpread:
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """`comparison["pi_h"]` is one policy's `Result`; `print(comparison)` shows the tables."""
+class Findings:
+    """What a comparison measured. Tables and plots are drawn from this."""
 
     scenario: Scenario
     results: tuple[Result, ...]  # in the order asked for
@@ -45,11 +41,6 @@ class Comparison:
     def __getitem__(self, policy: str) -> Result:
         return {result.policy: result for result in self.results}[policy]
 
-    def __str__(self) -> str:
-        from aoi_gym.evaluation.tables import comparison_tables
-
-        return as_text(comparison_tables(self))
-
     def ranked(self) -> list[Result]:
         """Best first. A policy that breaks a constraint comes after all that meet them."""
         return sorted(self.results, key=lambda result: result.rank)
@@ -57,7 +48,7 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         ranks = {result.policy: rank for rank, result in enumerate(self.ranked(), 1)}
         return {
-            "aoi_gym": aoi_gym.__version__,
+            "aoi_gym": VERSION,
             "scenario": self.scenario.name,
             "seed": self.schedule.seed,
             "replicas": self.schedule.replicas,
@@ -78,17 +69,6 @@ class Comparison:
             for result in self.ranked()
             for row in user_rows(result.to_dict())
         ]
-
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write comparison.json, comparison.csv and comparison.png."""
-        from aoi_gym.plots.comparison import plot_comparison
-        from aoi_gym.plots.style import save_figure
-
-        folder = Path(folder)
-        refuse_existing(folder, overwrite)
-        write_json(folder / "comparison.json", self.to_dict())
-        write_csv(folder / "comparison.csv", self.rows())
-        save_figure(plot_comparison(self), folder / "comparison.png")
 
 
 def user_rows(result: Mapping[str, Any]) -> list[dict[str, Any]]:

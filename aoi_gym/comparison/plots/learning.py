@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from aoi_gym.evaluation.report import Comparison
-from aoi_gym.plots import style
+from aoi_gym.comparison.findings import Findings
+from aoi_gym.comparison.plots import style
 
 Curve = Sequence[Mapping[str, Any]]
 
 
-def plot_learning(curves: Mapping[str, Curve], comparison: Comparison) -> Figure:
+def plot_learning(curves: Mapping[str, Curve], comparison: Findings) -> Figure:
     figure, (panel,) = style.new_figure(8, 4.2)
     agents = list(dict.fromkeys(label.split("/seed-")[0] for label in curves))
     colours = itertools.cycle(style.COLOURS)

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym.evaluation.service_map import ServiceMap
-from aoi_gym.plots import style
+from aoi_gym.comparison.plots import style
+from aoi_gym.simulation.service_map import ServiceMap
 
 _COLOURS = (style.BLUE, style.ORANGE, style.GREEN)
 

@@ -4,10 +4,10 @@ import io
 
 from PIL import Image
 
-from aoi_gym.dynamics.rules import Policy
 from aoi_gym.envs.single import AoISchedulingEnv
 from aoi_gym.errors import users_code
 from aoi_gym.scenario import Scenario
+from aoi_gym.simulation.rules import Policy
 
 
 def make_gif(scenario: Scenario, policy: Policy, frames: int, warmup: int, seed: int) -> bytes:

@@ -1,15 +1,25 @@
 """Policies whose rule is compiled, so that one rule serves `predict` and the simulator alike."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
-from numba.extending import overload
 from numpy.typing import NDArray
 
-from aoi_gym.dynamics.jit import OPTIONS, Function, kernel
-from aoi_gym.dynamics.observation import WIDTH, Observation, decode
-from aoi_gym.dynamics.state import Record, Records, build_network, new_state, record_type
+from aoi_gym.dynamics.jit import kernel
+from aoi_gym.dynamics.network import build_network
+from aoi_gym.dynamics.observation import Observation, decode
+from aoi_gym.dynamics.state import (
+    Network,
+    Record,
+    Records,
+    State,
+    View,
+    new_state,
+    record_type,
+    view_of,
+)
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import ScenarioLike, load_scenario
@@ -38,51 +48,38 @@ class Memory(NamedTuple):
     turns: Records  # (networks,)
 
 
-_RULES: dict[type, Callable[..., int]] = {}
+class Desk(NamedTuple):
+    """What a rule may write on, for one network."""
+
+    notes: Records
+    turn: Record
 
 
-def rule(parameters_type: type) -> Callable[[Function], Function]:
-    """Make a function the rule that `choose` follows for parameters of this NamedTuple type.
-
-    Dispatch goes by type because numba cannot cache a kernel that takes a function.
-    """
-
-    def register(function: Function) -> Function:
-        _RULES[parameters_type] = function
-        return function
-
-    return register
+def choose(parameters: Any, network: Network, view: View, desk: Desk) -> int:
+    """A rule: return the user to serve. `with_rule` puts a policy's own in place of this name."""
+    raise NotImplementedError
 
 
-def choose(parameters: Any, specs: Records, users: Records, notes: Records, turn: Record) -> int:
-    """Pick the action for one network."""
-    return _RULES[type(parameters)](parameters, specs, users, notes, turn)
+@functools.cache
+def with_rule(loop: Callable[..., None], rule: Callable[..., int]) -> Callable[..., None]:
+    return kernel(loop, choose=rule)
 
 
-@overload(choose, jit_options={**OPTIONS, "forceinline": True}, strict=False)  # type: ignore[untyped-decorator]
-def _compile_choose(parameters: Any, specs: Any, users: Any, notes: Any, turn: Any) -> Any:
-    return _RULES[parameters.instance_class]
-
-
-@kernel
 def _choose_all(
-    parameters: Any,
-    specs: Records,
-    users: Records,
-    notes: Records,
-    turns: Records,
-    actions: NDArray[np.int64],
+    parameters: Any, network: Network, state: State, memory: Memory, actions: NDArray[np.int64]
 ) -> None:
-    for row in range(len(users)):
-        turns[row].slot += 1
-        actions[row] = choose(parameters, specs, users[row], notes[row], turns[row])
+    for row in range(len(actions)):
+        desk = Desk(memory.notes[row], memory.turns[row])
+        desk.turn.slot += 1
+        actions[row] = choose(parameters, network, view_of(state, row), desk)
 
 
 class RulePolicy:
-    """The base of all built-in policies. A subclass sets `parameters` and `first_notes`."""
+    """The base of all built-in policies. A subclass sets `rule`, `parameters` and `first_notes`."""
 
+    rule: Callable[[Any, Network, View, Desk], int]  # a static method
     default_name: ClassVar[str]
-    parameters: tuple[Any, ...]
+    parameters: tuple[Any, ...] = ()
     slowest_cycle = 0  # in slots, of a policy whose behaviour swings
 
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
@@ -118,13 +115,13 @@ class RulePolicy:
         return actions.reshape(np.shape(observation)[:-1]), memory
 
     def _act(self, observations: Observation, memory: Memory, actions: NDArray[np.int64]) -> None:
-        users = new_state(len(observations), len(self.scenario.users)).users
-        decode(self.network.specs, observations, users)
-        _choose_all(self.parameters, self.network.specs, users, *memory, actions)
+        state = new_state(self.network, len(observations))
+        decode(self.network, observations, state)
+        with_rule(_choose_all, self.rule)(self.parameters, self.network, state, memory, actions)
 
     def _as_batch(self, observation: Observation) -> Observation:
         observations = np.ascontiguousarray(observation, dtype=np.float32)
-        width = len(self.scenario.users) * WIDTH
+        width = len(self.network.template)
         if observations.ndim not in (1, 2) or observations.shape[-1] != width:
             raise InputError(
                 f"{self.name} expects observations of length {width}, not shape "

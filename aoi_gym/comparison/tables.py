@@ -3,10 +3,10 @@
 from rich.console import RenderableType
 
 from aoi_gym.bounds.summary import Bounds
-from aoi_gym.evaluation.report import Comparison
-from aoi_gym.evaluation.stability import STABILITIES
-from aoi_gym.evaluation.statistics import Result, UserResult
-from aoi_gym.evaluation.verdicts import VERDICTS
+from aoi_gym.comparison.findings import Findings
+from aoi_gym.simulation.stability import STABILITIES
+from aoi_gym.simulation.statistics import Result, UserResult
+from aoi_gym.simulation.verdicts import VERDICTS
 from aoi_gym.terminal import make_table, number
 
 MAX_USER_ROWS = 40  # beyond this, the table of users is shown only on request
@@ -18,7 +18,7 @@ def describe_bounds(bounds: Bounds) -> str:
     return "; ".join([*parts, bounds.note] if bounds.note else parts)
 
 
-def comparison_tables(comparison: Comparison, all_users: bool = False) -> list[RenderableType]:
+def comparison_tables(comparison: Findings, all_users: bool = False) -> list[RenderableType]:
     scenario, schedule, ranked = comparison.scenario, comparison.schedule, comparison.ranked()
     gap_to = "optimum" if comparison.bounds.optimum else "bound"
     versus = f"minus {comparison.baseline}"

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.dynamics.rules import Policy
 from aoi_gym.dynamics.streams import Purpose, stream_keys
-from aoi_gym.evaluation.replicas import Replicas
-from aoi_gym.evaluation.schedule import default_warmup
 from aoi_gym.scenario import Scenario
+from aoi_gym.simulation.replicas import Replicas
+from aoi_gym.simulation.rules import Policy
+from aoi_gym.simulation.schedule import default_warmup
 
 _REPLICAS, _SLOTS, _BACKLOGS, _AGES = 16, 20_000, 6, 24
 

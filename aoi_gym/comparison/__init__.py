@@ -1,0 +1,1 @@
+"""Policies by name, several side by side, and their tables and plots."""
