@@ -10,7 +10,8 @@ from aoi_gym.scenario.user import User
 # A price that follows a debt wanders, which costs about gain/spare share (throughput) or gain
 # (latency) of the objective. These keep that near 0.2%, and settle within thousands of slots.
 _THROUGHPUT_GAIN_PER_SPARE_SHARE = 0.04
-_LATENCY_GAIN = 0.01
+_GAIN = 0.01
+_LEAST_PRICE = 0.25  # of a slot's, where the plan finds a limit loose
 
 
 class Shortfall(NamedTuple):
@@ -20,9 +21,10 @@ class Shortfall(NamedTuple):
     """
 
     per_slot: float = 0.0
-    per_level: float = 0.0  # for each waiting packet
+    per_level: float = 0.0  # for each unit of f(AoI), or each waiting packet
     per_arrival: float = 0.0
     per_delivery: float = 0.0
+    per_attempt: float = 0.0  # a transmission: the user is chosen and has a packet
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,30 @@ def list_constraints(users: Sequence[User], plan: Plan) -> tuple[Constraint, ...
 
 
 def _rows(index: int, user: User, plan: Plan) -> Iterator[Constraint]:
+    """A user's first row is the one that `debt` and `target` stand for."""
+    success, least = plan.success[index], _LEAST_PRICE * plan.slot_price
+    # What one more transmission a slot saves a user in the cost, or one with a limit on its age.
+    saving = plan.slot_price if user.max_aoi else user.cost_weight * plan.worth[index]
+    if (limit := user.max_aoi) is not None:
+        # One cycle's excess, or one spell of being too old, adds about 1 to the debt.
+        spell = user.age_function.first_above(limit) / success
+        unit = 1 / max(limit * plan.interval[index], spell)
+        shortfall, price = Shortfall(-limit * unit, unit), saving / plan.worth[index] / unit
+        yield Constraint(index, "age_cost", limit, 1, shortfall, unit, _GAIN, price, 2)
     if (limit := user.max_latency) is not None:
         shortfall = Shortfall(per_level=1 / limit, per_arrival=-1)
         unit = shortfall.per_level * user.mean_arrival
         price = plan.latency_price[index] * limit / user.mean_arrival
         # Squared, because the right price spans orders of magnitude from loose to tight limits.
-        yield Constraint(index, "latency", limit, 1, shortfall, unit, _LATENCY_GAIN, price, 2)
+        yield Constraint(index, "latency", limit, 1, shortfall, unit, _GAIN, price, 2)
     if (limit := user.min_throughput) is not None:
-        gain = _THROUGHPUT_GAIN_PER_SPARE_SHARE * plan.spare_share
-        shortfall, price = Shortfall(limit, per_delivery=-1), plan.slot_price / plan.success[index]
+        gain = _THROUGHPUT_GAIN_PER_SPARE_SHARE * min(plan.spare_share, 1)
+        price = max(plan.slot_price - saving, least) / success
+        shortfall = Shortfall(limit, per_delivery=-1)
         yield Constraint(index, "throughput", limit, -1, shortfall, 1, gain, price)
+    if (limit := user.max_attempts) is not None:
+        shortfall, price = (
+            Shortfall(-limit, per_attempt=1),
+            max(saving - plan.slot_price / 2, least),
+        )
+        yield Constraint(index, "attempts", limit, 1, shortfall, 1, _GAIN, price, 2)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.scenario.processes import GilbertElliott, Trace
+from aoi_gym.scenario.rationing import ration
 from aoi_gym.scenario.user import User
 
 Floats = NDArray[np.float64]
@@ -52,7 +53,7 @@ def chosen_success(user: User) -> float:
     if not isinstance(channel, GilbertElliott | Trace):
         return user.mean_success
     known = channel.variance * (1 if channel.knowledge == "current" else channel.correlation**2)
-    return channel.mean + known / channel.mean
+    return channel.mean + known / (2 if user.is_hidden else 1) / channel.mean
 
 
 @dataclass(frozen=True)
@@ -60,28 +61,37 @@ class Plan:
     """Estimates that scale the observation, the reward, the index rules and the training."""
 
     success: Floats  # `chosen_success` of each user
-    spare_share: float
+    spare_share: float  # the transmissions a slot that are left for AoI users
     slot_price: float  # the cost that one more slot would save; never 0
     interval: Floats  # typical slots between an AoI user's deliveries; 1 for other users
     latency_price: Floats  # the cost of one slot of mean latency: a weight, or its estimate
+    age_cost: Floats  # an AoI user's typical mean of f(AoI)
+    worth: Floats  # how far one more transmission a slot would lower that mean
 
 
-def make_plan(users: Sequence[User]) -> Plan:
+def make_plan(users: Sequence[User], capacity: int) -> Plan:
     success = np.array([chosen_success(user) for user in users])
     arrival, weight = column(users, "mean_arrival"), column(users, "cost_weight")
-    share = column(users, "demand") / success
-    spare_share = max(1 - float(share.sum()), _LEAST_SPARE_SHARE)
-
     is_aoi = np.array([user.kind == "aoi" for user in users])
-    variance = (1 - arrival) / arrival**2
-    interval = np.ones(len(users))
-    interval[is_aoi], price = share_slots(
-        weight[is_aoi], success[is_aoi], variance[is_aoi], spare_share
-    )
-    interval[is_aoi] = np.maximum(interval, 1 / arrival + 1 / success - 1)[is_aoi]
+    share = column(users, "demand") / success * ~is_aoi
+    spare_share = max(capacity - float(share.sum()), _LEAST_SPARE_SHARE)
+
     # With slots to spare the multiplier is 0, yet constraints still need a price to start from.
-    urgency = (weight * success)[weight > 0]
-    price = max(price, float(urgency.mean()) if urgency.size else 1.0)
+    interval, urgency = np.ones(len(users)), weight * success
+    if capacity > 1 or any(user.is_wide for user in users):
+        age_cost, worth = np.zeros((2, len(users)))
+        price, interval[is_aoi], age_cost[is_aoi], worth[is_aoi] = ration(
+            of_kind(users, "aoi"), success[is_aoi], spare_share
+        )
+        urgency[is_aoi] *= (age_cost / interval / 2)[is_aoi]
+    else:
+        variance = (1 - arrival) / arrival**2
+        interval[is_aoi], price = share_slots(
+            weight[is_aoi], success[is_aoi], variance[is_aoi], spare_share
+        )
+        interval[is_aoi] = np.maximum(interval, 1 / arrival + 1 / success - 1)[is_aoi]
+        age_cost, worth = is_aoi * (interval + 1) / 2, is_aoi * success * interval**2 / 2
+    price = max(price, float(urgency[weight > 0].mean()) if weight.any() else 1.0)
 
     # A queue that must be served within β slots pays about 1/β above the price for its slots;
     # the slope of that in β is the multiplier.
@@ -89,4 +99,4 @@ def make_plan(users: Sequence[User]) -> Plan:
     estimate = price * share / np.maximum(limit, 1) ** 2
     is_latency = np.array([user.kind == "latency" for user in users])
     latency_price = np.where(limit > 0, estimate, weight) * is_latency
-    return Plan(success, spare_share, price, interval, latency_price)
+    return Plan(success, spare_share, price, interval, latency_price, age_cost, worth)

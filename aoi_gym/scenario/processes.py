@@ -27,18 +27,19 @@ class GilbertElliott:
     """A channel that moves between a good and a bad state as a Markov chain.
 
     `knowledge` says whose state the scheduler sees: the current slot's or the previous one's.
+    With "feedback" it sees no state, only whether the user's own transmissions got through.
     """
 
     success_good: float
     success_bad: float
     good_to_bad: float
     bad_to_good: float
-    knowledge: Knowledge = "current"
+    knowledge: Knowledge | Literal["feedback"] = "current"
 
     def __post_init__(self) -> None:
         _check_probabilities(self, MIN_PROBABILITY, "success_good", "good_to_bad", "bad_to_good")
         _check_probabilities(self, 0, "success_bad")
-        check_choice("knowledge", self.knowledge, KNOWLEDGE)
+        check_choice("knowledge", self.knowledge, (*KNOWLEDGE, "feedback"))
         if self.success_bad > self.success_good:
             raise InputError("success_bad exceeds success_good; swap them", "success_bad")
 

@@ -1,16 +1,25 @@
 """One user, valid by construction."""
 
+import functools
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 from aoi_gym.errors import InputError, check_choice, check_number, quote
+from aoi_gym.scenario.ages import MAX_COST, AgeFunction, read_age_cost
 from aoi_gym.scenario.processes import MIN_PROBABILITY, GilbertElliott, OnOff, Periodic, Trace
 
 MAX_NAME_LENGTH = 100
 
 Kind = Literal["aoi", "latency", "throughput"]
 KINDS = ("aoi", "latency", "throughput")
+_KINDS_WITH = {
+    "max_latency": ("latency",),
+    "min_throughput": ("throughput", "aoi"),
+    "age_cost": ("aoi",),
+    "max_aoi": ("aoi",),
+}
 
 
 def check_name(name: object) -> None:
@@ -36,7 +45,11 @@ class User:
             user always has a packet.
         weight: The user's factor in the cost.
         max_latency: Makes a latency user's mean latency a constraint instead of a cost.
-        min_throughput: The deliveries a slot that a throughput user must get.
+        min_throughput: The deliveries a slot that a throughput or an AoI user must get.
+        age_cost: The f in an AoI user's cost, weight × f(AoI): "linear", "power:N",
+            "exponential:B", "log", "over:D", or the list f(1), f(2), ...
+        max_aoi: Makes an AoI user's mean of f(AoI) a constraint instead of a cost.
+        max_attempts: The most transmissions a slot, on average: an energy budget.
     """
 
     kind: Kind
@@ -47,10 +60,14 @@ class User:
     max_latency: float | None = None
     min_throughput: float | None = None
     name: str = ""
+    age_cost: str | Sequence[float] = "linear"
+    max_aoi: float | None = None
+    max_attempts: float | None = None
 
     def __post_init__(self) -> None:
         check_name(self.name)
         check_choice("kind", self.kind, KINDS)
+        object.__setattr__(self, "age_cost", self.age_function.written)
         self._check_presence()
         limits = {
             "success": (MIN_PROBABILITY, 1),
@@ -58,6 +75,8 @@ class User:
             "weight": (1e-6 if self.kind == "aoi" else 0, 1e6),
             "max_latency": (1e-3, 1e6),
             "min_throughput": (0, 1),
+            "max_aoi": (1e-9, MAX_COST),
+            "max_attempts": (MIN_PROBABILITY, 1),
         }
         processes = {"success": (GilbertElliott, Trace), "arrival": (Periodic, OnOff)}
         for name, (low, high) in limits.items():
@@ -70,15 +89,21 @@ class User:
         for name in ("success", "min_throughput" if self.kind == "throughput" else "arrival"):
             if getattr(self, name) is None:
                 raise InputError(f"{name} is missing; every {self.kind} user needs it", name)
-        for name, kind in (("max_latency", "latency"), ("min_throughput", "throughput")):
-            if getattr(self, name) is not None and self.kind != kind:
-                raise InputError(f"{name} is for {kind} users; remove it or change the kind", name)
+        for name, kinds in _KINDS_WITH.items():
+            if getattr(self, name) != getattr(User, name) and self.kind not in kinds:
+                raise InputError(
+                    f"{name} is for {' and '.join(kinds)} users; remove it or change the kind", name
+                )
         if self.kind == "throughput":
             if self.arrival not in (None, 1):
                 raise InputError(
                     "a throughput user always has a packet; remove its arrival", "arrival"
                 )
             object.__setattr__(self, "arrival", None)
+
+    @functools.cached_property
+    def age_function(self) -> AgeFunction:
+        return read_age_cost(self.age_cost)
 
     @property
     def mean_arrival(self) -> float:
@@ -94,9 +119,20 @@ class User:
         return self.success
 
     @property
+    def peak_success(self) -> float:
+        return float(getattr(self.success, "peak", self.mean_success))
+
+    @property
     def demand(self) -> float:
-        """The deliveries a slot that every feasible policy owes this user."""
+        """The deliveries a slot that its queue or its min_throughput asks for."""
         return self.mean_arrival if self.kind == "latency" else self.min_throughput or 0.0
+
+    @functools.cached_property
+    def least_deliveries(self) -> float:
+        """The deliveries a slot that every feasible policy owes this user."""
+        if self.max_aoi is None:
+            return self.demand
+        return max(self.demand, 1 / self.age_function.longest_cycle(self.max_aoi))
 
     @property
     def cost_weight(self) -> float:
@@ -105,7 +141,20 @@ class User:
 
     @property
     def is_constraint(self) -> bool:
-        return self.kind == "throughput" or self.max_latency is not None
+        """Whether the user is left out of the cost."""
+        return self.kind == "throughput" or self.max_latency is not None or self.max_aoi is not None
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether its channel shows only in the outcomes of its own transmissions."""
+        return getattr(self.success, "knowledge", None) == "feedback"
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it uses a key of the wider model."""
+        has_floor = self.kind == "aoi" and self.min_throughput is not None
+        has_limit = self.max_aoi is not None or self.max_attempts is not None
+        return has_floor or has_limit or self.is_hidden or self.age_cost != "linear"
 
     @property
     def is_memoryless(self) -> bool:

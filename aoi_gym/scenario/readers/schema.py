@@ -45,13 +45,14 @@ def _keys_of(models: Models) -> list[str]:
     return [key for needed, optional in models.values() for key in needed + optional]
 
 
-_PLAIN_KEYS = ("kind", "name", "weight", "max_latency", "min_throughput")
+_LIMITS = ("max_latency", "min_throughput", "max_aoi", "max_attempts")
+_PLAIN_KEYS = ("kind", "name", "weight", *_LIMITS, "age_cost")
 USER_KEYS = tuple(
     dict.fromkeys(
         [*_PLAIN_KEYS, "count", "channel", "traffic", *_keys_of(CHANNELS), *_keys_of(TRAFFIC)]
     )
 )
-_TOP_KEYS = ("users", "name", "queue_order", "format_version")
+_TOP_KEYS = ("users", "name", "queue_order", "capacity", "format_version")
 _KEYWORDS = ("kind", "channel", "traffic", "knowledge", "trace_format", "queue_order")
 _MAY_EXCEED_ONE = (
     "weight",
@@ -92,14 +93,14 @@ def read_value(key: str, value: Any, decimal_comma: bool = False) -> Any:
         return str(value)
     if not isinstance(value, str) or key == "users":
         return value
-    if key in ("name", "trace"):
+    if key in ("name", "trace", "age_cost"):
         return value.strip()
     if key == "trace_column":
         number = re.fullmatch(r"\s*([0-9]{1,9})([.,]0)?\s*", value)
         return int(number[1]) if number else value.strip()
     if key in _KEYWORDS:
         return normalise(value)
-    is_fraction = key not in _MAY_EXCEED_ONE
+    is_fraction = key not in (*_MAY_EXCEED_ONE, "max_aoi", "capacity")
     return parse_number(key, value, is_fraction=is_fraction, decimal_comma=decimal_comma)
 
 
@@ -120,7 +121,7 @@ def scenario_from(document: Any, folder: Path, name: str) -> Scenario:
 
     decimal_comma = any(
         isinstance(value, str)
-        and normalise(str(key)) not in ("name", *_IGNORED)
+        and normalise(str(key)) not in ("name", "age_cost", *_IGNORED)
         and shows_decimal_comma(value)
         for table in tables
         for key, value in table.items()
@@ -170,7 +171,7 @@ def _users_from(fields: dict[str, Any], read_trace: Callable[..., Trace]) -> lis
     if "kind" not in fields:
         raise InputError("kind is missing; give aoi, latency or throughput", "kind")
     for key, value in fields.items():
-        if not isinstance(value, str | int | float):
+        if not isinstance(value, str | int | float) and key != "age_cost":
             raise InputError(f"{key} must be a single number or word, not {quote(value)}", key)
     count = check_whole("count", fields.get("count", 1), 1, MAX_USERS)
 
@@ -225,12 +226,17 @@ def user_to_fields(user: User) -> dict[str, Any]:
             fields.update(dataclasses.asdict(value))
         else:
             fields[key] = value
+    if fields["age_cost"] == "linear":
+        del fields["age_cost"]
+    elif isinstance(user.age_cost, tuple):
+        fields["age_cost"] = list(user.age_cost)
     return {key: value for key, value in fields.items() if value is not None}
 
 
 def scenario_to_document(scenario: Scenario) -> dict[str, Any]:
     users = [user_to_fields(user) for user in scenario.users]
-    return {"name": scenario.name, "queue_order": scenario.queue_order, "users": users}
+    capacity = {"capacity": scenario.capacity} if scenario.capacity > 1 else {}
+    return {"name": scenario.name, "queue_order": scenario.queue_order, **capacity, "users": users}
 
 
 def with_values(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:

@@ -1,0 +1,137 @@
+"""Networks that plainly cannot work, and costs whose mean or variance is infinite."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aoi_gym.errors import InputError
+from aoi_gym.scenario import queueing
+from aoi_gym.scenario.cycles import least_cost
+from aoi_gym.scenario.processes import GilbertElliott, OnOff, Periodic, Trace
+from aoi_gym.scenario.user import User
+
+_ROUNDING = 1e-9
+
+
+def check_feasible(users: Sequence[User], capacity: int) -> None:
+    for user in users:
+        if user.kind == "aoi":
+            _check_ages(user)
+    _check_load(users, capacity)
+    for user in users:
+        if user.demand >= user.mean_success:
+            raise InputError(
+                f"user {user.name!r} needs {user.demand:g} deliveries a slot, but its channel "
+                f"carries {user.mean_success:.4g}; lower its min_throughput or arrival"
+            )
+        needed, budget = user.least_deliveries / user.peak_success, user.max_attempts
+        # A queue that is served exactly as fast as it fills is unstable.
+        margin = -_ROUNDING if user.kind == "latency" else _ROUNDING
+        if budget is not None and needed > budget * (1 + margin):
+            raise InputError(
+                f"user {user.name!r} needs {needed:.4g} transmissions a slot for its packets or "
+                f"limits, but its max_attempts is {budget:g}; raise max_attempts",
+                "max_attempts",
+            )
+
+
+def _check_load(users: Sequence[User], capacity: int) -> None:
+    # A scheduler that sees a varying channel can wait for its best state.
+    shares = [user.least_deliveries / user.peak_success for user in users]
+    load = sum(shares) / capacity
+    # Limits on AoI alone can fill every slot, as when perfect links take turns.
+    may_fill = all(user.max_aoi is not None for user in users)
+    if load >= (1 + _ROUNDING if may_fill else 1 - 1e-12):
+        largest = sorted(zip(shares, users, strict=True), key=lambda row: -row[0])
+        parts = [
+            f"{user.name!r} {user.least_deliveries:g}/{user.peak_success:g} = {share:.3f}"
+            for share, user in largest[:6]
+            if share
+        ]
+        remedy = "lower a min_throughput or a latency user's arrival"
+        remedy += ", or raise a max_aoi" * any(user.max_aoi for user in users)
+        raise InputError(
+            f"the load is {load:.3f} and must be below 1 (largest shares of the slots: "
+            f"{', '.join(parts)}); {remedy}"
+        )
+
+
+def _check_ages(user: User) -> None:
+    function, label = user.age_function, f"user {user.name!r}"
+    if function.form == "exponential" and function.parameter * _staleness(user) >= 1 - 1e-12:
+        raise InputError(
+            f"{label}: age_cost {user.age_cost} has an infinite mean under every policy, since "
+            f"long waits are too likely; use a base below {1 / _staleness(user):.4g}",
+            "age_cost",
+        )
+    if user.max_aoi is None and user.min_throughput is None:
+        return
+    arrival, success = user.mean_arrival, user.mean_success
+    if user.is_memoryless:
+        best, most = least_cost(function, arrival, success), 1 / (1 / arrival + 1 / success - 1)
+    else:
+        most = min(arrival, success)
+        best = float(function.summed(1 / most)) * most
+    if user.max_aoi is not None and user.max_aoi < best * (1 - _ROUNDING):
+        raise InputError(
+            f"{label}: max_aoi {user.max_aoi:g} is unreachable; no policy gets below {best:.4g}, "
+            "so raise it",
+            "max_aoi",
+        )
+    if (user.min_throughput or 0) > most * (1 + _ROUNDING):
+        raise InputError(
+            f"{label}: min_throughput {user.min_throughput:g} is unreachable; an AoI user keeps "
+            f"only its newest packet, and this one gets at most {most:.4g} a slot, so lower it",
+            "min_throughput",
+        )
+
+
+def infinite_variance(users: Sequence[User]) -> str | None:
+    for user in users:
+        function = user.age_function
+        if function.form == "exponential" and function.parameter**2 * _staleness(user) >= 1:
+            return (
+                f"user {user.name!r}: age_cost {user.age_cost} has an infinite variance, so its "
+                f"intervals mean little; a base below {_staleness(user) ** -0.5:.4g} avoids that"
+            )
+    return None
+
+
+def _staleness(user: User) -> float:
+    """How much each further slot of AoI lowers its chance, for a user that is always served."""
+    channel, source = user.success, user.arrival
+    failing, silent = 1 - user.mean_success, 1 - user.mean_arrival
+    if isinstance(channel, GilbertElliott):
+        chances = channel.success_good, channel.success_bad
+        failing = _miss_rate(chances, channel.good_to_bad, channel.bad_to_good)
+    elif isinstance(channel, Trace):
+        with np.errstate(divide="ignore"):
+            failing = float(np.exp(np.log1p(-channel.values).mean(dtype=np.float64)))
+    if isinstance(source, OnOff):
+        silent = _miss_rate((source.arrival_on, 0), source.on_to_off, source.off_to_on)
+    return failing if isinstance(source, Periodic) else max(failing, silent)
+
+
+def _miss_rate(chances: tuple[float, float], leave: float, back: float) -> float:
+    moves = np.array([[1 - leave, leave], [back, 1 - back]])
+    return float(np.abs(np.linalg.eigvals(moves * (1 - np.array(chances)))).max())
+
+
+def unreachable_latency(users: Sequence[User], capacity: int) -> str | None:
+    limited = [user for user in users if user.max_latency is not None]
+    for user in limited:
+        best = user.best_latency or 1.0
+        if (user.max_latency or 0) < best * (1 - _ROUNDING):
+            return (
+                f"user {user.name!r}: max_latency {user.max_latency:g} is unreachable; "
+                f"no policy gets below {best:.4g}"
+            )
+    queues = [user for user in limited if user.is_memoryless and capacity == 1]
+    group = queueing.overloaded_group(
+        [(user.mean_arrival, user.mean_success, user.max_latency or 0) for user in queues]
+    )
+    if group:
+        names = ", ".join(repr(queues[index].name) for index in group[:5])
+        more = f" and {len(group) - 5} more" if len(group) > 5 else ""
+        return f"users {names}{more}: their max_latency values are unreachable together"
+    return None
