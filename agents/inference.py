@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.columns import WIDTH
 from aoi_gym.dynamics.jit import inlined, vectorised
-from aoi_gym.dynamics.observation import WIDTH, observe
+from aoi_gym.dynamics.observation import observe
 from aoi_gym.dynamics.state import Network, Record, Records, View
 from aoi_gym.scenario import Scenario
-from aoi_gym.simulation.rules import Desk, RulePolicy
+from aoi_gym.simulation.picking import Desk
+from aoi_gym.simulation.rules import RulePolicy
 
 Singles = NDArray[np.float32]
 Weights = Mapping[str, Singles]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from aoi_gym.agents.networks import rows_of
-from aoi_gym.dynamics.observation import ARRIVED, BACKLOG, DELIVERED, NEXT_ARRIVAL, SUCCESS_NOW
+from aoi_gym.dynamics.columns import ARRIVED, BACKLOG, DELIVERED, NEXT_ARRIVAL, SUCCESS_NOW
 from aoi_gym.dynamics.state import CYCLIC, THROUGHPUT, Records
 
 KINDS_OF_LUCK = 2

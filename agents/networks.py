@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from aoi_gym.dynamics.observation import BACKLOG, SUCCESS_NOW, WIDTH
+from aoi_gym.dynamics.columns import BACKLOG, SUCCESS_NOW, WIDTH
 
 MASKED = -1e9  # in place of a score: finite, so that 0 × it is 0
 

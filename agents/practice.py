@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from aoi_gym.agents.records import from_version_1, named_fields
 from aoi_gym.agents.settings import Settings
+from aoi_gym.dynamics.columns import Observation
 from aoi_gym.dynamics.debts import MAX_PRESSURE
-from aoi_gym.dynamics.observation import Observation
 from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT
 from aoi_gym.dynamics.stepping import REWARD, Outcome
 from aoi_gym.dynamics.streams import Purpose, stream_keys

@@ -21,7 +21,8 @@ from aoi_gym.dynamics.streams import draw_pair
 from aoi_gym.errors import AoIGymWarning, NotApplicableError, check_number, check_whole
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.planning import column, of_kind
-from aoi_gym.simulation.rules import Desk, RulePolicy
+from aoi_gym.simulation.picking import Desk
+from aoi_gym.simulation.rules import RulePolicy
 
 _CONSTANTS = record_type(
     threshold="i8", index_per_weight="f8", slot_share="f8", theta="f8", limit="f8"
@@ -48,7 +49,7 @@ class _Parameters(NamedTuple):
 
 @inlined
 def _choose(parameters: _Parameters, network: Network, view: View, desk: Desk) -> int:
-    specs, users, (notes, turn) = network.specs, view.users, desk
+    specs, users, notes, turn = network.specs, view.users, desk.notes, desk.turn
     if parameters.update_every:
         _update_weights(parameters, users, notes, turn)
     idle = len(users)

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from aoi_gym.bounds.optimum import solve_optimum
 from aoi_gym.bounds.product import PASS
 from aoi_gym.bounds.truncation import shape_of
-from aoi_gym.dynamics.debts import behind_now, next_debt
+from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.state import AOI, THROUGHPUT, Network, Records, View, record_type
 from aoi_gym.dynamics.streams import draw_pair
 from aoi_gym.scenario import ScenarioLike
-from aoi_gym.simulation.rules import Desk, RulePolicy
+from aoi_gym.simulation.picking import Desk
+from aoi_gym.simulation.rules import RulePolicy
 
 _CHAIN = record_type(position="i8", states="i8", oldest_packet="i8", last="i8")
 
@@ -27,7 +28,7 @@ class _Table(NamedTuple):
 
 @inlined
 def _look_up(table: _Table, network: Network, view: View, desk: Desk) -> int:
-    specs, users, (notes, turn) = network.specs, view.users, desk
+    specs, users, notes, turn = network.specs, view.users, desk.notes, desk.turn
     state, overflowing, furthest = 0, len(users), 1.0
     for index in range(len(table.chains)):
         chain = table.chains[index]
@@ -41,7 +42,12 @@ def _look_up(table: _Table, network: Network, view: View, desk: Desk) -> int:
     owed, owed_slots = len(users), -np.inf
     for position in range(len(users)):
         if specs[position].kind == THROUGHPUT:
-            behind = behind_now(network.constraints[specs[position].first_row], users[position])
+            behind = shortfall(
+                network,
+                network.constraints[specs[position].first_row],
+                users[position],
+                users[position].backlog,
+            )
             behind /= specs[position].success
             notes[position].debt = next_debt(notes[position].debt, behind, -np.inf)
             if notes[position].debt > owed_slots:

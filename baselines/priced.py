@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.bounds.relaxation import AoIUser, GainTable, relax
-from aoi_gym.dynamics.debts import behind_now, next_debt
+from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.state import (
     AOI,
@@ -25,7 +25,8 @@ from aoi_gym.dynamics.state import (
 )
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.scenario.planning import Floats, Plan, column
-from aoi_gym.simulation.rules import Desk, RulePolicy
+from aoi_gym.simulation.picking import Desk
+from aoi_gym.simulation.rules import RulePolicy
 
 # Wandering prices cost in proportion to their gain, so the gains are low, after a brisk start.
 _PRICE_GAIN, _LATENCY_GAIN = 0.005, 0.004
@@ -54,12 +55,17 @@ class _Parameters(NamedTuple):
 
 @inlined
 def _highest_bid(parameters: _Parameters, network: Network, view: View, desk: Desk) -> int:
-    specs, users, (notes, turn) = network.specs, view.users, desk
+    specs, users, notes, turn = network.specs, view.users, desk.notes, desk.turn
     boost = 1 + _EARLY_BOOST * (_EARLY_SLOTS / (_EARLY_SLOTS + turn.slot)) ** 2
     owed = 0.0
     for position in range(len(users)):
         if specs[position].kind == THROUGHPUT:
-            behind = behind_now(network.constraints[specs[position].first_row], users[position])
+            behind = shortfall(
+                network,
+                network.constraints[specs[position].first_row],
+                users[position],
+                users[position].backlog,
+            )
             behind = boost * behind * parameters.bidders[position].per_success
             notes[position].debt = next_debt(notes[position].debt, behind, -np.inf)
             owed += notes[position].debt
@@ -74,7 +80,7 @@ def _highest_bid(parameters: _Parameters, network: Network, view: View, desk: De
             bid = _aoi_bid(parameters.tables, bidder, user)
         elif spec.kind == LATENCY:
             if spec.first_row != NO_ROW:
-                behind = behind_now(network.constraints[spec.first_row], user)
+                behind = shortfall(network, network.constraints[spec.first_row], user, user.backlog)
                 note.debt = next_debt(note.debt, boost * behind, -1 / _LATENCY_GAIN)
             urgency = bidder.urgency * (1 + _LATENCY_GAIN * note.debt) ** 2
             bid = max(price, 0.0) + urgency * (1 + _SHARE_BEHIND * (user.backlog - 1))

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.state import Network, Records, View, record_type
+from aoi_gym.dynamics.state import Network, Records, View, is_wide, record_type
 from aoi_gym.dynamics.streams import draw_pair
 from aoi_gym.errors import check_number
 from aoi_gym.scenario import ScenarioLike
-from aoi_gym.simulation.rules import Desk, RulePolicy
+from aoi_gym.simulation.picking import Desk, no_picks, offer
+from aoi_gym.simulation.rules import RulePolicy
 
 
 class _Fair(NamedTuple):
@@ -29,14 +30,26 @@ def _next_waiting(users: Records, start: int, skip: int) -> int:
 
 @inlined
 def _next_in_turn(parameters: tuple[()], network: Network, view: View, desk: Desk) -> int:
-    action = _next_waiting(view.users, desk.turn.cursor, 0)
-    if action < len(view.users):
-        desk.turn.cursor = action + 1
-    return action
+    picks, count = desk.picks.users, len(view.users)
+    first = action = _next_waiting(view.users, desk.turn.cursor, 0)
+    for place in range(len(picks) if is_wide(network) else 1):
+        if place and action < count:
+            action = _next_waiting(view.users, action + 1, 0)
+            action = count if action == first else action
+        picks[place] = action
+        if action < count:
+            desk.turn.cursor = action + 1
+    return first
 
 
 @inlined
 def _any_waiting(parameters: tuple[()], network: Network, view: View, desk: Desk) -> int:
+    if is_wide(network):
+        lead = no_picks(network, desk, -1.0)
+        for position in range(len(view.users)):
+            if view.users[position].backlog > 0:
+                lead = offer(network, desk, lead, position, draw_pair(desk.turn)[0])
+        return lead[1]
     waiting = 0
     for position in range(len(view.users)):
         waiting += view.users[position].backlog > 0
@@ -46,15 +59,13 @@ def _any_waiting(parameters: tuple[()], network: Network, view: View, desk: Desk
 
 @inlined
 def _best_for_its_rate(parameters: _Fair, network: Network, view: View, desk: Desk) -> int:
-    users, notes = view.users, desk.notes
-    action, best = len(users), 0.0
-    for position in range(len(users)):
-        user, note = users[position], notes[position]
+    lead = no_picks(network, desk, 0.0)
+    for position in range(len(view.users)):
+        user, note = view.users[position], desk.notes[position]
         note.rate = max(note.rate + parameters.smoothing * (user.delivered - note.rate), 1e-12)
         score = (user.backlog > 0) * user.success_now / note.rate
-        if score > best:
-            action, best = position, score
-    return action
+        lead = offer(network, desk, lead, position, score)
+    return lead[1]
 
 
 class RoundRobin(RulePolicy):

@@ -22,6 +22,21 @@ def target_intervals(scenario: Scenario) -> Floats:
     import cvxpy as cp
 
     users, spare_share = of_kind(scenario.users, "aoi"), scenario.spare_share
+    if scenario.capacity > 1:
+        raise NotApplicableError(
+            f"the paper's policies serve one user a slot, not {scenario.capacity}; use whittle or "
+            "max_weight"
+        )
+    for key, keepers in (
+        ("max_aoi", users),
+        ("min_throughput", users),
+        ("max_attempts", scenario.users),
+    ):
+        if any(getattr(user, key) is not None for user in keepers):
+            whose = " on an AoI user" * (key == "min_throughput")
+            raise NotApplicableError(
+                f"the paper's policies know no {key}{whose}; use whittle or max_weight"
+            )
     if spare_share <= 0:
         raise NotApplicableError(
             f"the paper's policies need a load below 1 at mean success, not {scenario.load:.3f}; "

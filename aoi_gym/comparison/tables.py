@@ -5,7 +5,7 @@ from rich.console import RenderableType
 from aoi_gym.bounds.summary import Bounds
 from aoi_gym.comparison.findings import Findings
 from aoi_gym.simulation.stability import STABILITIES
-from aoi_gym.simulation.statistics import Result, UserResult
+from aoi_gym.simulation.statistics import Check, Result, UserResult
 from aoi_gym.simulation.verdicts import VERDICTS
 from aoi_gym.terminal import make_table, number
 
@@ -50,8 +50,8 @@ def comparison_tables(comparison: Findings, all_users: bool = False) -> list[Ren
             for result in ranked
             for index, user in enumerate(result.users)
         ]
-        headings = ["policy", "user", "AoI", "peak", "latency", "p95", "p99", "rate", "slots"]
-        parts += ["", make_table([*headings, "constraint"], rows, left=2)]
+        headings = ["policy", "user", "AoI", "peak", "f(AoI)", "latency", "p95", "p99", "rate"]
+        parts += ["", make_table([*headings, "slots", "constraint"], rows, left=2)]
     else:
         parts += ["", "Each user's metrics are in the JSON and CSV, and shown by --users."]
     return parts + [f"{name} is left out: {why}" for name, why in comparison.skipped.items()]
@@ -73,14 +73,20 @@ def _policy_row(result: Result) -> list[str]:
 def _user_row(user: UserResult) -> list[str]:
     tails = (user.aoi_p95 or user.latency_p95, user.aoi_p99 or user.latency_p99)
     verdict = "" if user.stable else STABILITIES[user.stable]
-    if user.target is not None and user.stable:
-        relation = "≤" if user.kind == "latency" else "≥"
-        verdict = f"{relation} {user.target:g} {VERDICTS[user.constraint_met]}"
+    if user.checks and user.stable:
+        verdict = "; ".join(_describe(check, user) for check in user.checks)
     return [
         user.name,
-        *map(number, (user.aoi, user.peak_aoi, user.latency)),
+        *map(number, (user.aoi, user.peak_aoi, user.age_cost, user.latency)),
         *("" if tail is None else f"{tail:.0f}" for tail in tails),
         f"{user.throughput:.4f}",
         f"{user.slot_share:.1%}",
         verdict,
     ]
+
+
+def _describe(check: Check, user: UserResult) -> str:
+    """Name the limited column, unless the user's kind implies it."""
+    names = {"age_cost": "f(AoI) ", "throughput": "rate ", "attempts": "attempts "}
+    name = "" if check.measure == user.kind else names[check.measure]
+    return f"{name}{'≤' if check.direction > 0 else '≥'} {check.limit:g} {VERDICTS[check.met]}"

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aoi_gym.dynamics.columns import Observation
+from aoi_gym.dynamics.masks import useful_actions
 from aoi_gym.dynamics.network import build_network
-from aoi_gym.dynamics.observation import Observation
 from aoi_gym.dynamics.reward import Reward, priced
 from aoi_gym.dynamics.state import new_state
 from aoi_gym.dynamics.stepping import (
@@ -15,6 +16,7 @@ from aoi_gym.dynamics.stepping import (
     REWARD,
     REWARD_AOI,
     TOTALS,
+    WIDE_PER_USER,
     Flags,
     Outcome,
     make_info,
@@ -28,7 +30,9 @@ from aoi_gym.scenario import Scenario
 
 class Batch:
     def __init__(self, scenario: Scenario, size: int, reward: Reward = "debt") -> None:
-        self.size, self.users = size, len(scenario.users)
+        self.size, self.users, self.capacity = size, len(scenario.users), scenario.capacity
+        self.per_user_keys = PER_USER + WIDE_PER_USER * scenario.is_wide
+        self._action_shape = (size, self.capacity) if self.capacity > 1 else (size,)
         self.network = priced(build_network(scenario), scenario, reward)
         self.state = new_state(self.network, size)
         self.state.clocks["stream"] = stream_keys(None, size)
@@ -54,13 +58,7 @@ class Batch:
 
     def step(self, actions: ArrayLike, restart: Flags | None = None) -> Outcome:
         """Play one slot in each network, except that those in `restart` begin anew."""
-        chosen = np.asarray(actions)
-        if chosen.dtype.kind not in "iu" or chosen.size != self.size:
-            raise InputError(f"expected {self.size} whole-number action(s), not {actions!r:.80}")
-        chosen, outcome = chosen.astype(np.int64, copy=False).ravel(), self._new_outcome()
-        starting = self._nobody if restart is None else restart
-        if not step_all(*self._arrays, chosen, starting, *outcome):
-            raise self.invalid_action(actions)
+        outcome = self._play(actions, self._nobody if restart is None else restart)
         if self.reward_function:
             rewards = np.asarray(self.reward_function(outcome.info()), dtype=np.float64)
             if rewards.shape != (self.size,):
@@ -76,22 +74,50 @@ class Batch:
         if not 0 <= action <= self.users:
             raise self.invalid_action(action)
         observation = np.empty(self._width, np.float32)
-        per_user = np.empty((self.users, len(PER_USER)))
+        per_user = np.empty((self.users, len(self.per_user_keys)))
         totals = step_only(*self._arrays, action, observation, per_user)
         info = make_info(per_user, totals)
         if self.reward_function:
             return observation, float(np.asarray(self.reward_function(info)).item()), info
         return observation, sum(totals[REWARD_AOI:]), info
 
+    def step_several(self, action: ArrayLike) -> tuple[Observation, float, dict[str, Any]]:
+        """Step a batch of one that serves several users a slot."""
+        outcome = self._play(action, self._nobody)
+        info = outcome.info_of(0)
+        reward = self.reward_function(info) if self.reward_function else outcome.totals[REWARD]
+        return outcome.observations[0], float(np.asarray(reward).item()), info
+
+    def masks(self, rows: int | slice = slice(None)) -> Flags:
+        return useful_actions(self.network.specs, self.state.users[rows], self.capacity)
+
     def invalid_action(self, action: object) -> InputError:
+        each = "an action" if self.capacity == 1 else f"each of an action's {self.capacity} entries"
         return InputError(
-            f"an action must be a user from 0 to {self.users - 1}, or {self.users} to idle; "
+            f"{each} must be a user from 0 to {self.users - 1}, or {self.users} to idle; "
             f"got {action!r:.80}"
         )
+
+    def _play(self, actions: ArrayLike, restart: Flags) -> Outcome:
+        chosen, shape = np.asarray(actions), self._action_shape
+        is_misshapen = self.capacity > 1 and chosen.shape[-1:] != shape[-1:]
+        if (
+            chosen.dtype.kind not in "iu"
+            or chosen.size != self.size * self.capacity
+            or is_misshapen
+        ):
+            each = f" of {self.capacity} users each" * (self.capacity > 1)
+            raise InputError(
+                f"expected {self.size} whole-number action(s){each}, not {actions!r:.80}"
+            )
+        chosen, outcome = np.ascontiguousarray(chosen, np.int64).reshape(shape), self._new_outcome()
+        if not step_all(*self._arrays, chosen, restart, *outcome):
+            raise self.invalid_action(actions)
+        return outcome
 
     def _new_outcome(self) -> Outcome:
         return Outcome(
             np.empty((self.size, self._width), np.float32),
-            np.empty((self.size, self.users, len(PER_USER))),
+            np.empty((self.size, self.users, len(self.per_user_keys))),
             np.empty((len(TOTALS) + 1, self.size)),
         )

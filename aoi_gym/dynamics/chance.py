@@ -1,7 +1,16 @@
 """What chance does to a user at the start of a slot. No random draw depends on an action."""
 
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.state import AOI, BERNOULLI, CYCLIC, MARKOV, THROUGHPUT, Network, Record
+from aoi_gym.dynamics.state import (
+    AOI,
+    BERNOULLI,
+    CYCLIC,
+    MARKOV,
+    THROUGHPUT,
+    Network,
+    Record,
+    is_wide,
+)
 from aoi_gym.dynamics.streams import draw_pair
 
 
@@ -15,6 +24,8 @@ def draw_start(network: Network, spec: Record, user: Record, clock: Record) -> N
     user.is_good = channel_luck * (spec.good_to_bad + spec.bad_to_good) < spec.bad_to_good
     user.trace_position = int(channel_luck * spec.trace_length)
     user.true_success = _true_success(network, spec, user)
+    if spec.is_hidden:
+        user.belief = spec.bad_to_good / (spec.good_to_bad + spec.bad_to_good)
 
 
 @inlined
@@ -65,7 +76,20 @@ def _move_channel(network: Network, spec: Record, user: Record, clock: Record) -
     success = _true_success(network, spec, user)
     user.true_success = success
     user.success_now = success if spec.sees_current else min(max(forecast, 0.0), 1.0)
+    if is_wide(network) and spec.is_hidden:
+        _update_belief(spec, user)
     return success
+
+
+@inlined
+def _update_belief(spec: Record, user: Record) -> None:
+    """Apply Bayes' rule to the last slot's transmission, if any, and let the channel move on."""
+    good, bad = user.belief, 1 - user.belief
+    if user.attempted:
+        good *= spec.success_good if user.delivered else 1 - spec.success_good
+        bad *= spec.success_bad if user.delivered else 1 - spec.success_bad
+    user.belief = (good * (1 - spec.good_to_bad) + bad * spec.bad_to_good) / (good + bad)
+    user.success_now = spec.success_bad + user.belief * (spec.success_good - spec.success_bad)
 
 
 @inlined

@@ -1,22 +1,19 @@
 """How a constraint's shortfall moves its debt, and how the debt moves its price."""
 
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.state import Record
+from aoi_gym.dynamics.state import Network, Record, is_wide
 
 MAX_PRESSURE = 15.0  # of gain × debt, in the observation and in prices
 
 
 @inlined
-def shortfall(row: Record, level: float, arrived: int, delivered: int) -> float:
-    """How far a user's slot falls behind this constraint."""
+def shortfall(network: Network, row: Record, user: Record, level: float) -> float:
+    """How far a user's slot falls behind this constraint. `level` is f(AoI), or the backlog."""
     behind: float = row.per_slot + row.per_level * level
-    return behind + float(row.per_arrival * arrived + row.per_delivery * delivered)
-
-
-@inlined
-def behind_now(row: Record, user: Record) -> float:
-    """The shortfall for a rule that keeps its own debts, and sees a delivery one slot late."""
-    return shortfall(row, user.backlog, user.arrived, user.delivered)
+    behind += row.per_arrival * user.arrived + row.per_delivery * user.delivered
+    if is_wide(network):
+        behind += row.per_attempt * user.attempted
+    return float(behind)
 
 
 @inlined

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_gym.dynamics.observation import make_template
+from aoi_gym.dynamics.columns import NAMED_DEBTS, make_template
 from aoi_gym.dynamics.state import (
     CONSTRAINT,
     CYCLIC,
@@ -15,8 +15,11 @@ from aoi_gym.dynamics.state import (
     Records,
 )
 from aoi_gym.scenario import GilbertElliott, OnOff, Periodic, Scenario, Trace, User
-from aoi_gym.scenario.planning import column
+from aoi_gym.scenario.ages import FORMS, AgeFunction
+from aoi_gym.scenario.planning import Floats, column
 from aoi_gym.scenario.user import KINDS
+
+_TABULATED_AGES = 255
 
 
 def build_network(scenario: Scenario) -> Network:
@@ -28,7 +31,11 @@ def build_network(scenario: Scenario) -> Network:
     specs["unit_cost"] = column(users, "cost_weight") / np.where(kind == LATENCY, arrival, 1)
     specs["age_scale"] = 1 / scenario.plan.interval
     specs["first_row"] = NO_ROW
-    specs["first_row"][constraints["user"]] = np.arange(len(constraints))
+    for number, row in reversed(list(enumerate(constraints))):
+        row.next_row, specs[row.user].first_row = specs[row.user].first_row, number
+    constraints["is_first"] = specs["first_row"][constraints["user"]] == np.arange(len(constraints))
+    specs["is_hidden"] = column(users, "is_hidden")
+    specs["has_budget"] = column(users, "max_attempts") > 0
 
     starts: dict[str, int] = {}
     traces = [np.zeros(0, np.float32)]
@@ -39,13 +46,33 @@ def build_network(scenario: Scenario) -> Network:
                 starts[user.success.digest] = sum(map(len, traces))
                 traces.append(user.success.values)
             spec.trace_start = starts[user.success.digest]
-    return Network(specs, constraints, np.concatenate(traces), make_template(specs, constraints))
+    template = make_template(scenario, specs["unit_cost"] * np.where(kind == LATENCY, arrival, 1))
+    age_costs = _tabulate_costs(scenario, specs) if scenario.is_wide else None
+    return Network(specs, constraints, np.concatenate(traces), template, age_costs)
+
+
+def _tabulate_costs(scenario: Scenario, specs: Records) -> Floats:
+    starts: dict[AgeFunction, int] = {}
+    tables, size = [], 0
+    for spec, user, typical in zip(specs, scenario.users, scenario.plan.age_cost, strict=True):
+        function = user.age_function
+        spec.cost_form, spec.cost_parameter = FORMS.index(function.form), function.parameter
+        spec.cost_length = 1 + (len(function.values) or _TABULATED_AGES)
+        if function not in starts:
+            starts[function], size = size, size + int(spec.cost_length)
+            tables.append(function(np.arange(spec.cost_length)))
+        spec.cost_start, spec.cost_scale = starts[function], 1 / (typical or 1)
+    return np.concatenate(tables)
 
 
 def _build_constraints(scenario: Scenario) -> Records:
+    places = {measure: place for place, measure in enumerate(NAMED_DEBTS)}
     rows = [
-        (r.user, r.power == 2, *r.shortfall, r.gain, -1 / r.gain, r.base_price, r.gain)
-        for r in scenario.constraints
+        (
+            *(row.user, NO_ROW, places.get(row.measure, -1), False, row.power == 2),
+            *(*row.shortfall, row.gain, -1 / row.gain, row.base_price, row.gain),
+        )
+        for row in scenario.constraints
     ]
     return np.array(rows, CONSTRAINT)
 

@@ -1,67 +1,77 @@
-"""The observation: one row of `COLUMNS` for each user, flattened."""
+"""From the state to the observation, and back."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from aoi_gym.dynamics.columns import (
+    AGE,
+    AGE_COST,
+    AGE_GAP,
+    AOI_DEBT,
+    ARRIVED,
+    ATTEMPTED,
+    BACKLOG,
+    DEBT,
+    DEBT_ZOOM,
+    DELIVERED,
+    MAX_COUNT,
+    MAX_SHOWN_COST,
+    NEXT_ARRIVAL,
+    PACKET_AGE,
+    SAVING_AHEAD,
+    SAVING_NOW,
+    SUCCESS_NOW,
+    WIDE_WIDTH,
+    WIDTH,
+    Observation,
+)
 from aoi_gym.dynamics.debts import MAX_PRESSURE
 from aoi_gym.dynamics.jit import copy_block, inlined, kernel
-from aoi_gym.dynamics.state import (
-    AOI,
-    LATENCY,
-    NO_ROW,
-    THROUGHPUT,
-    Network,
-    Records,
-    State,
-    View,
-)
-
-COLUMNS = (
-    "is_aoi",
-    "is_latency",
-    "is_throughput",
-    "arrival",
-    "success",
-    "weight",
-    "target",
-    "success_now",
-    "next_arrival",
-    "age",
-    "packet_age",
-    "age_gap",
-    "backlog",
-    "debt",
-    "arrived",
-    "delivered",
-)
-WIDTH = len(COLUMNS)
-(SUCCESS_NOW, NEXT_ARRIVAL, AGE, PACKET_AGE, AGE_GAP, BACKLOG, DEBT, ARRIVED, DELIVERED) = range(
-    COLUMNS.index("success_now"), WIDTH
-)
-
-MAX_COUNT = 1_000_000  # ages and backlogs up to this survive float32 exactly
-_DEBT_ZOOM = 5.0  # a price change of 20% should move the input by about 1
-
-Observation = NDArray[np.float32]
+from aoi_gym.dynamics.levels import age_cost
+from aoi_gym.dynamics.state import AOI, LATENCY, NO_ROW, Network, State, View, is_wide
 
 
-def make_template(specs: Records, constraints: Records) -> Observation:
-    weight = specs["unit_cost"] * np.where(specs["kind"] == LATENCY, specs["arrival"], 1)
-    target = np.zeros(len(specs))
-    target[constraints["user"]] = np.minimum(constraints["per_slot"] + constraints["per_level"], 1)
-    kinds = [specs["kind"] == kind for kind in (AOI, LATENCY, THROUGHPUT)]
-    constants = [*kinds, specs["arrival"], specs["success"], weight / (weight.max() or 1), target]
-    template = np.zeros((len(specs), WIDTH), np.float32)
-    template[:, :AGE] = np.stack([*constants, specs["success"], specs["arrival"]], axis=1)
-    template[:, BACKLOG] = specs["kind"] == THROUGHPUT
-    return template.ravel()
+@inlined
+def observe(network: Network, view: View, out: Observation) -> None:
+    width = WIDE_WIDTH if is_wide(network) else WIDTH
+    for index in range(len(view.users)):
+        spec, user = network.specs[index], view.users[index]
+        row = np.uint32(index * width)  # unsigned spares a check for negative indices
+        copy_block(network.template, out, row, width)
+        kind, age, packet_age, backlog = spec.kind, user.age, user.packet_age, user.backlog
+        out[row + DELIVERED], out[row + ARRIVED] = user.delivered, user.arrived
+        if kind == AOI:
+            scale = spec.age_scale
+            out[row + AGE] = _squash(age, scale)
+            out[row + PACKET_AGE] = _squash(packet_age, scale)
+            out[row + AGE_GAP] = _squash(age - packet_age, scale)
+            out[row + BACKLOG] = backlog
+        elif kind == LATENCY:
+            out[row + BACKLOG] = np.sqrt(np.float32(min(backlog, MAX_COUNT)))
+        number = spec.first_row
+        if (kind != AOI or is_wide(network)) and number != NO_ROW:
+            out[row + DEBT] = _show_debt(network.constraints[number].gain, view.debts[number])
+        if spec.has_memory:
+            out[row + SUCCESS_NOW], out[row + NEXT_ARRIVAL] = user.success_now, user.next_arrival
+        if is_wide(network):
+            _observe_wide(network, view, index, out[row:])
 
 
-def observation_bounds(users: int) -> tuple[Observation, Observation]:
-    low, high = np.zeros(WIDTH, np.float32), np.ones(WIDTH, np.float32)
-    high[[AGE, PACKET_AGE, AGE_GAP, BACKLOG]] = np.sqrt(MAX_COUNT)
-    low[DEBT], high[DEBT] = -np.sqrt(_DEBT_ZOOM), np.sqrt(_DEBT_ZOOM * MAX_PRESSURE)
-    return np.tile(low, users), np.tile(high, users)
+@inlined
+def _observe_wide(network: Network, view: View, index: int, row: Observation) -> None:
+    spec, user, costs = network.specs[index], view.users[index], network.age_costs
+    row[ATTEMPTED] = user.attempted
+    if spec.kind == AOI:
+        row[AGE_COST] = _show_cost(age_cost(costs, spec, user.age), spec.cost_scale)
+        for place, later in ((SAVING_NOW, 1), (SAVING_AHEAD, 1 + int(0.5 / spec.age_scale + 0.5))):
+            saving = age_cost(costs, spec, user.age + later)
+            saving -= age_cost(costs, spec, user.packet_age + later)
+            row[place] = _show_cost(saving, spec.cost_scale)
+    number = spec.first_row
+    while number != NO_ROW:
+        constraint = network.constraints[number]
+        if constraint.place >= 0:
+            row[AOI_DEBT + constraint.place] = _show_debt(constraint.gain, view.debts[number])
+        number = constraint.next_row
 
 
 @inlined
@@ -75,55 +85,34 @@ def _unsquash(value: float, scale: float) -> int:
 
 
 @inlined
-def observe(network: Network, view: View, out: Observation) -> None:
-    for index in range(len(view.users)):
-        spec, user = network.specs[index], view.users[index]
-        row = np.uint32(index * WIDTH)  # unsigned spares a check for negative indices
-        copy_block(network.template, out, row, WIDTH)
-        kind, age, packet_age, backlog = spec.kind, user.age, user.packet_age, user.backlog
-        out[row + DELIVERED], out[row + ARRIVED] = user.delivered, user.arrived
-        if kind == AOI:
-            scale = spec.age_scale
-            out[row + AGE] = _squash(age, scale)
-            out[row + PACKET_AGE] = _squash(packet_age, scale)
-            out[row + AGE_GAP] = _squash(age - packet_age, scale)
-            out[row + BACKLOG] = backlog
-        elif kind == LATENCY:
-            out[row + BACKLOG] = np.sqrt(np.float32(min(backlog, MAX_COUNT)))
-        number = spec.first_row
-        if kind != AOI and number != NO_ROW:
-            out[row + DEBT] = _show_debt(network.constraints[number].gain, view.debts[number])
-        if spec.has_memory:
-            out[row + SUCCESS_NOW], out[row + NEXT_ARRIVAL] = user.success_now, user.next_arrival
+def _show_cost(cost: float, scale: float) -> float:
+    return min(float(np.log(np.float32(1 + min(max(cost, 0.0) * scale, 1e30)))), MAX_SHOWN_COST)
 
 
 @inlined
 def _show_debt(gain: float, debt: float) -> np.float32:
-    pressure = np.float32(_DEBT_ZOOM * min(gain * debt, MAX_PRESSURE))
+    pressure = np.float32(DEBT_ZOOM * min(gain * debt, MAX_PRESSURE))
     return np.float32(pressure / np.sqrt(np.float32(1) + abs(pressure)))
 
 
 @kernel
 def decode(network: Network, observations: Observation, state: State) -> None:
     """Undo `observe` for a batch: fill in the part of the state that the scheduler may know."""
+    width = WIDE_WIDTH if is_wide(network) else WIDTH
     for number in range(len(observations)):
         seen = observations[number]
         for index in range(len(network.specs)):
-            spec, user = network.specs[index], state.users[number, index]
-            row = index * WIDTH
+            spec, user, row = network.specs[index], state.users[number, index], index * width
             user.success_now, user.next_arrival = seen[row + SUCCESS_NOW], seen[row + NEXT_ARRIVAL]
             user.packet_age = _unsquash(seen[row + PACKET_AGE], spec.age_scale)
             user.age = user.packet_age + _unsquash(seen[row + AGE_GAP], spec.age_scale)
             user.backlog = _unsquash(seen[row + BACKLOG], 1.0)
             user.arrived, user.delivered = seen[row + ARRIVED] > 0, seen[row + DELIVERED] > 0
+            user.attempted = is_wide(network) and seen[row + ATTEMPTED] > 0
         for index in range(len(network.constraints)):
             constraint = network.constraints[index]
-            shown = float(seen[constraint.user * WIDTH + DEBT])
+            is_named = is_wide(network) and constraint.place >= 0
+            place = AOI_DEBT + constraint.place if is_named else DEBT
+            shown = float(seen[constraint.user * width + place])
             pressure = shown * (abs(shown) + np.sqrt(shown * shown + 4)) / 2
-            state.debts[number, index] = pressure / (_DEBT_ZOOM * constraint.gain)
-
-
-def useful_actions(users: Records) -> NDArray[np.bool_]:
-    """Mark users with a packet and a chance of success; idling is useful only without any."""
-    useful = (users["backlog"] > 0) & (users["success_now"] > 0)
-    return np.concatenate([useful, ~useful.any(axis=-1, keepdims=True)], axis=-1)
+            state.debts[number, index] = pressure / (DEBT_ZOOM * constraint.gain)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from aoi_gym.dynamics.state import Network
 from aoi_gym.errors import check_choice, check_number
@@ -13,18 +14,29 @@ from aoi_gym.scenario import Scenario
 
 @dataclass(frozen=True)
 class FixedPenalty:
-    """Constant prices: for a slot of mean latency above its limit, and for a missing packet."""
+    """Constant prices for missing a limit.
+
+    They are for one slot of mean latency, one missing packet, one unit of mean f(AoI), and one
+    transmission too many.
+    """
 
     latency: float = 1.0
     throughput: float = 1.0
+    age_cost: float = 1.0
+    attempts: float = 1.0
 
     def __post_init__(self) -> None:
-        check_number("latency", self.latency, 0, 1e12)
-        check_number("throughput", self.throughput, 0, 1e12)
+        for name, price in vars(self).items():
+            check_number(name, price, 0, 1e12)
 
 
 RewardFunction = Callable[[dict[str, Any]], ArrayLike]
 Reward = Literal["debt", "fixed"] | FixedPenalty | RewardFunction
+
+
+def as_single(rewards: NDArray[np.float64]) -> NDArray[np.float32]:
+    """Round to float32, which the cost of a very large age would overflow."""
+    return np.maximum(rewards, -1e30).astype(np.float32)
 
 
 def priced(network: Network, scenario: Scenario, reward: Reward) -> Network:

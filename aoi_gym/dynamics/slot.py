@@ -1,15 +1,25 @@
 """The slot loop. Envs, training and long runs all play their slots here."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from aoi_gym.dynamics.chance import draw_start, open_slot
 from aoi_gym.dynamics.debts import next_debt, price, shortfall
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.state import AOI, LATENCY, NO_ROW, THROUGHPUT, Network, Record, View
+from aoi_gym.dynamics.levels import age_cost
+from aoi_gym.dynamics.state import AOI, LATENCY, NO_ROW, THROUGHPUT, Network, Record, View, is_wide
 
 # The slot's cost, the packets owed for each slot so far, and the reward of each kind of user.
 Totals = tuple[float, float, float, float, float]
+
+
+class Played(NamedTuple):
+    """One user's slot, beside what its record shows."""
+
+    kind: int
+    is_chosen: bool
+    level: float  # f(AoI), or the backlog
+    slot: int
 
 
 @inlined
@@ -17,7 +27,7 @@ def start(network: Network, view: View) -> None:
     """Empty the network and open slot 1."""
     for index in range(len(view.users)):
         spec, user = network.specs[index], view.users[index]
-        user.age = user.packet_age = user.arrived = user.delivered = 0
+        user.age = user.packet_age = user.arrived = user.delivered = user.attempted = 0
         user.backlog = spec.kind == THROUGHPUT
         draw_start(network, spec, user, view.clock)
     for row in range(len(view.debts)):
@@ -29,8 +39,8 @@ def start(network: Network, view: View) -> None:
 
 
 def slot_loop(
-    note_user: Callable[[Any, int, int, Record, bool, int], None],
-    note_constraint: Callable[[Any, Record, int, float, float], None],
+    note_user: Callable[[Any, Network, int, Record, Played], None],
+    note_constraint: Callable[[Any, Network, Record, float, float], None],
 ) -> Callable[[Network, View, Any, Any], Totals]:
     """Compile `play(network, view, served, log)`, which plays one slot and opens the next.
 
@@ -45,16 +55,22 @@ def slot_loop(
     ) -> tuple[float, float, float]:
         """Return the user's cost, its penalty and what it is owed. `kind` is a constant."""
         spec, user = network.specs[index], view.users[index]
-        level, arrived = user.age if kind == AOI else user.backlog, user.arrived
-        delivered = user.delivered = is_chosen & (user.backlog > 0) & user.gets_through
-        note_user(log, kind, index, user, is_chosen, view.clock.slot)
-        penalty, owed, number = 0.0, 0.0, spec.first_row
-        if kind == THROUGHPUT or (kind == LATENCY and number != NO_ROW):
+        level = age_cost(network.age_costs, spec, user.age) if kind == AOI else float(user.backlog)
+        attempted = is_chosen & (user.backlog > 0)
+        delivered = user.delivered = attempted & user.gets_through
+        if is_wide(network):
+            user.attempted = attempted
+        note_user(log, network, index, user, Played(kind, is_chosen, level, view.clock.slot))
+        penalty = owed = 0.0
+        # Outside the wider model an AoI user has no constraint, and no user has two.
+        number = spec.first_row if is_wide(network) or kind != AOI else NO_ROW
+        while number != NO_ROW:
             row, debt = network.constraints[number], view.debts[number]
-            behind = shortfall(row, level, arrived, delivered)
-            penalty, owed = price(row, debt) * behind, max(debt + behind, 0.0)
+            behind = shortfall(network, row, user, level)
+            penalty, owed = penalty + price(row, debt) * behind, owed + max(debt + behind, 0.0)
             view.debts[number] = next_debt(debt, behind, row.floor)
-            note_constraint(log, row, index, debt, behind)
+            note_constraint(log, network, row, debt, behind)
+            number = row.next_row if is_wide(network) else NO_ROW
         if kind == AOI:
             user.age -= delivered * (user.age - user.packet_age)
         elif kind == LATENCY:
@@ -65,14 +81,15 @@ def slot_loop(
     @inlined
     def play(network: Network, view: View, served: Any, log: Any) -> Totals:
         count, first = len(view.users), served[0]
-        for place in range(1, len(served)):
+        for place in range(1, len(served) if is_wide(network) else 0):
             if served[place] < count:
                 view.users[served[place]].is_chosen = 1
         ages = waiting = aoi_penalty = latency_penalty = throughput_penalty = all_owed = 0.0
         for index in range(count):
             kind, is_chosen = network.specs[index].kind, index == first
-            if len(served) > 1 and view.users[index].is_chosen:
-                is_chosen, view.users[index].is_chosen = True, 0
+            if is_wide(network):
+                is_chosen |= view.users[index].is_chosen > 0
+                view.users[index].is_chosen = 0
             if kind == AOI:
                 cost, penalty, owed = play_user(AOI, network, view, index, is_chosen, log)
                 ages, aoi_penalty = ages + cost, aoi_penalty + penalty

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.jit import inlined
 from aoi_gym.scenario.constraints import Shortfall
 from aoi_gym.scenario.user import KINDS
 
@@ -29,10 +30,13 @@ SPEC = record_type(
     channel="i1",
     has_memory="?",  # in its source or its channel
     sees_current="?",
-    first_row="u4",  # of its constraint, or NO_ROW
+    is_hidden="?",
+    has_budget="?",
+    cost_form="i1",  # a position in `FORMS`
+    first_row="u4",  # of its constraints, or NO_ROW
     arrival="f8",  # long-run mean
     success="f8",  # long-run mean
-    unit_cost="f8",  # of one slot of AoI, or of one waiting packet
+    unit_cost="f8",  # of one unit of f(AoI), or of one waiting packet
     age_scale="f8",  # 1 / a typical AoI
     arrival_on="f8",
     on_to_off="f8",
@@ -45,10 +49,17 @@ SPEC = record_type(
     correlation="f8",
     trace_start="i8",
     trace_length="i8",
+    cost_parameter="f8",
+    cost_scale="f8",  # 1 / a typical f(AoI)
+    cost_start="i4",  # of f(0), f(1), ... in `age_costs`
+    cost_length="i4",
 )
 
 CONSTRAINT = record_type(
     user="u4",
+    next_row="u4",  # of the same user, or NO_ROW
+    place="i1",  # among the `NAMED_DEBTS`, or -1
+    is_first="?",  # of its user's rows
     is_squared="?",
     **dict.fromkeys(Shortfall._fields, "f8"),
     gain="f8",
@@ -66,6 +77,7 @@ USER_STATE = record_type(
     next_arrival="f4",
     arrived="i1",
     delivered="i1",
+    attempted="i1",  # in the slot before; kept in a wide network only
     # What it may not.
     is_chosen="i1",  # only while a slot is being played
     gets_through="i1",
@@ -74,6 +86,7 @@ USER_STATE = record_type(
     true_success="f4",
     trace_position="i4",
     phase="i4",
+    belief="f8",  # that a hidden channel is good; `success_now` shows it
 )
 
 CLOCK = record_type(slot="i8", stream="u8")
@@ -84,6 +97,9 @@ class Network(NamedTuple):
     constraints: Records  # (constraints,)
     traces: NDArray[np.float32]  # all traces, end to end
     template: NDArray[np.float32]  # an observation with the values that never change
+    # Tables of f(AoI), end to end. None unless the scenario is wide: the type then tells the
+    # compiler to leave the wider model out.
+    age_costs: NDArray[np.float64] | None
 
 
 class State(NamedTuple):
@@ -98,6 +114,11 @@ class View(NamedTuple):
     users: Records
     debts: NDArray[np.float64]
     clock: Record
+
+
+@inlined
+def is_wide(network: Network) -> bool:
+    return network.age_costs is not None
 
 
 def new_state(network: Network, size: int) -> State:

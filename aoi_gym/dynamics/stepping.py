@@ -5,14 +5,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.columns import NAMED_DEBTS, Observation
 from aoi_gym.dynamics.jit import inlined, kernel
-from aoi_gym.dynamics.observation import Observation, observe
-from aoi_gym.dynamics.slot import slot_loop, start
-from aoi_gym.dynamics.state import Network, Record, Records, State, View, view_of
+from aoi_gym.dynamics.levels import age_cost
+from aoi_gym.dynamics.observation import observe
+from aoi_gym.dynamics.slot import Played, slot_loop, start
+from aoi_gym.dynamics.state import AOI, Network, Record, Records, State, View, is_wide, view_of
 
 PER_USER = ("aoi", "backlog", "delivered", "debt", "constraint_costs")
+WIDE_PER_USER = (
+    "age_cost",
+    "attempted",
+    *(f"{name}_{part}" for part in ("debt", "shortfall") for name in NAMED_DEBTS.values()),
+)
 TOTALS = ("objective", "cost", "reward_aoi", "reward_latency", "reward_throughput")
 _AOI, _BACKLOG, _DELIVERED, _DEBT, _CONSTRAINT_COSTS = range(len(PER_USER))
+_AGE_COST, _ATTEMPTED, _NAMED_DEBTS = range(len(PER_USER), len(PER_USER) + 3)
+_NAMED_SHORTFALLS = _NAMED_DEBTS + len(NAMED_DEBTS)
 _OBJECTIVE, _COST, REWARD_AOI, _REWARD_LATENCY, _REWARD_THROUGHPUT, REWARD = range(len(TOTALS) + 1)
 
 Flags = NDArray[np.bool_]
@@ -35,7 +44,7 @@ class Outcome(NamedTuple):
 
 def make_info(per_user: Floats, totals: Any) -> dict[str, Any]:
     """Spelt out, because this runs on every step and a loop takes three times as long."""
-    return {
+    info = {
         "aoi": per_user[..., _AOI],
         "backlog": per_user[..., _BACKLOG],
         "delivered": per_user[..., _DELIVERED],
@@ -47,20 +56,31 @@ def make_info(per_user: Floats, totals: Any) -> dict[str, Any]:
         "reward_latency": totals[_REWARD_LATENCY],
         "reward_throughput": totals[_REWARD_THROUGHPUT],
     }
+    if per_user.shape[-1] > _AGE_COST:
+        info |= {key: per_user[..., place] for place, key in enumerate(WIDE_PER_USER, _AGE_COST)}
+    return info
 
 
 @inlined
-def _report_user(
-    out: Floats, kind: int, index: int, user: Record, is_chosen: bool, slot: int
-) -> None:
+def _report_user(out: Floats, network: Network, index: int, user: Record, played: Played) -> None:
     age, backlog, delivered, row = user.age, user.backlog, user.delivered, out[index]
     row[_AOI], row[_BACKLOG], row[_DELIVERED] = age, backlog, delivered
     row[_DEBT] = row[_CONSTRAINT_COSTS] = 0.0
+    if is_wide(network):
+        row[_AGE_COST], row[_ATTEMPTED] = played.level * (played.kind == AOI), user.attempted
+        for place in range(_NAMED_DEBTS, len(row)):
+            row[place] = 0.0
 
 
 @inlined
-def _report_constraint(out: Floats, row: Record, index: int, debt: float, behind: float) -> None:
-    out[index, _DEBT], out[index, _CONSTRAINT_COSTS] = debt, behind
+def _report_constraint(
+    out: Floats, network: Network, constraint: Record, debt: float, behind: float
+) -> None:
+    row, place = out[constraint.user], constraint.place
+    if not is_wide(network) or constraint.is_first:
+        row[_DEBT], row[_CONSTRAINT_COSTS] = debt, behind
+    if is_wide(network) and place >= 0:
+        row[_NAMED_DEBTS + place], row[_NAMED_SHORTFALLS + place] = debt, behind
 
 
 _play = slot_loop(_report_user, _report_constraint)
@@ -70,10 +90,11 @@ _play = slot_loop(_report_user, _report_constraint)
 def _report_rest(network: Network, view: View, per_user: Floats, totals: Floats) -> None:
     """Report a network that has not just played."""
     for index in range(len(view.users)):
-        _report_user(per_user, 0, index, view.users[index], False, 0)
+        spec, user = network.specs[index], view.users[index]
+        played = Played(int(spec.kind), False, age_cost(network.age_costs, spec, user.age), 0)
+        _report_user(per_user, network, index, user, played)
     for number in range(len(view.debts)):
-        row = network.constraints[number]
-        _report_constraint(per_user, row, row.user, view.debts[number], 0.0)
+        _report_constraint(per_user, network, network.constraints[number], view.debts[number], 0.0)
     for total in range(len(totals)):
         totals[total] = 0.0
 
@@ -85,6 +106,7 @@ def step_only(
     constraints: Records,
     traces: Observation,
     template: Observation,
+    age_costs: Floats | None,
     users: Records,
     debts: Floats,
     clocks: Records,
@@ -92,7 +114,7 @@ def step_only(
     observation: Observation,
     per_user: Floats,
 ) -> tuple[float, float, float, float, float]:
-    network = Network(specs, constraints, traces, template)
+    network = Network(specs, constraints, traces, template, age_costs)
     view = View(users[0], debts[0], clocks[0])
     totals = _play(network, view, (action,), per_user)
     observe(network, view, observation)
@@ -105,6 +127,7 @@ def step_all(
     constraints: Records,
     traces: Observation,
     template: Observation,
+    age_costs: Floats | None,
     users: Records,
     debts: Floats,
     clocks: Records,
@@ -120,7 +143,10 @@ def step_all(
         is_valid &= bool(0 <= action <= len(specs))
     if not is_valid:
         return False
-    network, state = Network(specs, constraints, traces, template), State(users, debts, clocks)
+    network, state = (
+        Network(specs, constraints, traces, template, age_costs),
+        State(users, debts, clocks),
+    )
     # Short loops let the processor overlap networks, which one long loop would not.
     for row in range(len(clocks) if plays else 0):
         has_restarts |= restart[row]

@@ -5,7 +5,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.dynamics.observation import Observation
+from aoi_gym.dynamics.columns import Observation
+from aoi_gym.dynamics.reward import as_single
 from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT
 from aoi_gym.envs.single import AoISchedulingEnv
 from aoi_gym.envs.specs import Table
@@ -15,8 +16,8 @@ from aoi_gym.scenario import ScenarioLike
 class MOAoISchedulingEnv(AoISchedulingEnv):
     """`AoISchedulingEnv` with one unweighted reward for each user.
 
-    The rewards are -AoI, -backlog/arrival and delivered packets, by the user's kind. Their
-    long-run means are minus the mean AoI, minus the mean latency, and the throughput.
+    The rewards are -f(AoI), -backlog/arrival and delivered packets, by the user's kind. Their
+    long-run means are minus the mean f(AoI), minus the mean latency, and the throughput.
     """
 
     def __init__(
@@ -34,7 +35,7 @@ class MOAoISchedulingEnv(AoISchedulingEnv):
         observation, _, terminated, truncated, info = super().step(action)
         rewards = np.select(
             [self._kind == AOI, self._kind == LATENCY],
-            [-info["aoi"], -info["backlog"] / self._arrival],
+            [-info.get("age_cost", info["aoi"]), -info["backlog"] / self._arrival],
             info["delivered"],
         )
-        return observation, rewards.astype(np.float32), terminated, truncated, info
+        return observation, as_single(rewards), terminated, truncated, info

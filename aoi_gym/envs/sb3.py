@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from aoi_gym.dynamics.batch import Batch
-from aoi_gym.dynamics.observation import Observation, useful_actions
-from aoi_gym.dynamics.reward import Reward
+from aoi_gym.dynamics.columns import Observation
+from aoi_gym.dynamics.reward import Reward, as_single
 from aoi_gym.dynamics.stepping import REWARD, Flags, Outcome
 from aoi_gym.envs.registration import EPISODE_SLOTS
 from aoi_gym.envs.resets import Seeds, warn_of_unused
@@ -53,7 +53,7 @@ class AoISchedulingVecEnv(VecEnv):
         self._attributes: list[dict[str, Any]] = [{} for _ in range(self._batch.size)]
         self._streams, first = Seeds(self._batch), seeding.np_random()[1]
         self._streams.start(range(first, first + self._batch.size))
-        super().__init__(self._batch.size, *make_spaces(len(self.scenario.users)))
+        super().__init__(self._batch.size, *make_spaces(self.scenario))
 
     def reset(self) -> Observation:
         warn_of_unused({key: None for options in self._options for key in options})
@@ -91,7 +91,7 @@ class AoISchedulingVecEnv(VecEnv):
                 if self._full_info:
                     self.reset_infos[index] = fresh.info_of(index)
             observations = fresh.observations
-        return observations, outcome.totals[REWARD].astype(np.float32), ended, infos
+        return observations, as_single(outcome.totals[REWARD]), ended, infos
 
     def _play(self) -> Outcome:
         return self._batch.step(self._actions)
@@ -100,7 +100,7 @@ class AoISchedulingVecEnv(VecEnv):
         return self._batch.restart(chosen)
 
     def action_masks(self) -> Flags:
-        return useful_actions(self._batch.state.users)
+        return self._batch.masks()
 
     def close(self) -> None:
         """There is nothing to release."""
@@ -143,16 +143,13 @@ class AoISchedulingVecEnv(VecEnv):
         if name == "np_random_seed":
             return seed
         if name == "action_masks":
-            return functools.partial(self._mask_of, row)
+            return functools.partial(self._batch.masks, row)
         if name in _SHARED:
             return getattr(self, name)
         raise AttributeError(
             f"the envs of a batch have no {name!r}; they offer action_masks, np_random, "
             f"np_random_seed, {', '.join(_SHARED)} and what set_attr has set"
         )
-
-    def _mask_of(self, row: int) -> Flags:
-        return useful_actions(self._batch.state.users[row])
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None

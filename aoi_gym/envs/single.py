@@ -9,26 +9,31 @@ from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
 from aoi_gym.dynamics.batch import Batch
-from aoi_gym.dynamics.observation import Observation, observation_bounds, useful_actions
+from aoi_gym.dynamics.columns import Observation, observation_bounds
 from aoi_gym.dynamics.reward import Reward
 from aoi_gym.envs.resets import UNKNOWN_SEED, Seeds, warn_of_unused
 from aoi_gym.envs.specs import Table, portable, read_reward, read_scenario
 from aoi_gym.errors import check_choice
-from aoi_gym.scenario import ScenarioLike
+from aoi_gym.scenario import Scenario, ScenarioLike
 
 if TYPE_CHECKING:
     from aoi_gym.envs.viewer import Viewer
 
 
-def make_spaces(users: int) -> tuple[gym.Space[Any], "gym.spaces.Discrete[np.int64]"]:
-    return gym.spaces.Box(*observation_bounds(users)), gym.spaces.Discrete(users + 1)
+def make_spaces(scenario: Scenario) -> tuple[gym.Space[Any], gym.Space[Any]]:
+    observations, choices = gym.spaces.Box(*observation_bounds(scenario)), len(scenario.users) + 1
+    if scenario.capacity == 1:
+        return observations, gym.spaces.Discrete(choices)
+    return observations, gym.spaces.MultiDiscrete([choices] * scenario.capacity)
 
 
 class AoISchedulingEnv(gym.Env[Observation, Any]):
-    """A base station sends one packet a slot to one of n users, over unreliable channels.
+    """A base station sends a packet a slot to one, or K, of n users, over unreliable channels.
 
     ## Action
     `Discrete(n + 1)`: a user's position, or n to idle. `action_masks()` marks the useful ones.
+    With a `capacity` K above 1 it is `MultiDiscrete([n + 1] * K)`, and the mask repeats K times.
+    A user that is named twice is served once.
 
     ## Observation
     A flat float32 `Box` with 16 values for each user. `aoi_gym.ObservationReader` undoes the
@@ -47,8 +52,22 @@ class AoISchedulingEnv(gym.Env[Observation, Any]):
     | 13 | debt | x/sqrt(1 + abs(x)), with x = 5 × gain × debt |
     | 14, 15 | arrived, delivered | 0 or 1: in this slot, and in the one before |
 
+    A scenario that uses `capacity`, `age_cost`, `max_aoi`, `max_attempts`, a hidden channel, or
+    `min_throughput` on an AoI user, has 12 more values for each user. F is the user's typical
+    f(AoI), and a user with several constraints shows its first in column 13.
+
+    | Column | Name | Value |
+    |---|---|---|
+    | 16, 17 | is_hidden, has_age_limit | 0 or 1 |
+    | 18, 19 | min_throughput, max_attempts | 0 for none |
+    | 20 | stake | log(1 + the user's typical cost / the price of a slot) |
+    | 21 | age_cost | log(1 + f(AoI)/F) |
+    | 22, 23 | saving_now, saving_ahead | likewise: what a delivery saves 1 and 1 + T/2 slots on |
+    | 24 | attempted | 1 if it transmitted in the slot before |
+    | 25-27 | aoi_debt, throughput_debt, attempt_debt | as column 13 |
+
     ## Reward
-    Minus the slot's weighted AoI and latency, minus price × shortfall for each constraint.
+    Minus the slot's weighted f(AoI) and latency, minus price × shortfall for each constraint.
     `info` holds the three terms and the raw quantities of the slot just played.
 
     ## Episode end
@@ -74,7 +93,7 @@ class AoISchedulingEnv(gym.Env[Observation, Any]):
         render_mode: str | None = None,
     ) -> None:
         self.scenario = read_scenario(scenario)
-        self.observation_space, self.action_space = make_spaces(len(self.scenario.users))
+        self.observation_space, self.action_space = make_spaces(self.scenario)
         self.render_mode = render_mode
         self._batch = Batch(self.scenario, 1, read_reward(reward))
         self._seeds = Seeds(self._batch)
@@ -121,18 +140,21 @@ class AoISchedulingEnv(gym.Env[Observation, Any]):
     def step(self, action: Any) -> tuple[Observation, Any, bool, bool, dict[str, Any]]:
         if not self._has_started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        try:
-            chosen = operator.index(action)
-        except TypeError:
-            raise self._batch.invalid_action(action) from None
-        observation, reward, info = self._batch.step_only(chosen)
+        if self._batch.capacity > 1:
+            observation, reward, info = self._batch.step_several(action)
+        else:
+            try:
+                chosen = operator.index(action)
+            except TypeError:
+                raise self._batch.invalid_action(action) from None
+            observation, reward, info = self._batch.step_only(chosen)
         if self._viewer:
-            self._viewer.record(chosen, info)
+            self._viewer.record(np.ravel(action).tolist(), info)
         return observation, reward, False, False, info
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """Mark the users that a transmission could reach; idling only when there is none."""
-        return useful_actions(self._batch.state.users[0])
+        """Mark the users that a transmission could reach, and idling where it can be best."""
+        return self._batch.masks(0)
 
     def render(self) -> Any:
         return self._viewer.render() if self._viewer else None

@@ -11,17 +11,15 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from aoi_gym.dynamics.batch import Batch
-from aoi_gym.dynamics.observation import Observation, useful_actions
+from aoi_gym.dynamics.columns import Observation
 from aoi_gym.dynamics.reward import Reward
-from aoi_gym.dynamics.stepping import PER_USER, REWARD, TOTALS, Flags, Outcome
+from aoi_gym.dynamics.stepping import REWARD, TOTALS, Flags, Outcome
 from aoi_gym.envs.registration import EPISODE_SLOTS
 from aoi_gym.envs.resets import UNKNOWN_SEED, Seeds, warn_of_unused
 from aoi_gym.envs.single import make_spaces
 from aoi_gym.envs.specs import Table, portable, read_reward, read_scenario
 from aoi_gym.errors import InputError, check_choice, check_whole
 from aoi_gym.scenario import ScenarioLike
-
-_MASK_KEYS = [f"_{key}" for key in PER_USER + TOTALS]
 
 
 def episode_limit(max_episode_steps: int | None) -> int:
@@ -56,9 +54,7 @@ class AoISchedulingVectorEnv(VectorEnv[Observation, Any, Any]):
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.num_envs = check_whole("num_envs", num_envs, 1)
         self.scenario = read_scenario(scenario)
-        self.single_observation_space, self.single_action_space = make_spaces(
-            len(self.scenario.users)
-        )
+        self.single_observation_space, self.single_action_space = make_spaces(self.scenario)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._batch = Batch(self.scenario, self.num_envs, read_reward(reward))
@@ -66,6 +62,7 @@ class AoISchedulingVectorEnv(VectorEnv[Observation, Any, Any]):
         self._spec: EnvSpec | None = None
         self._limit = episode_limit(max_episode_steps)
         self._everyone = np.ones(self.num_envs, np.bool_)
+        self._mask_keys = [f"_{key}" for key in self._batch.per_user_keys + TOTALS]
         self._ended: Flags | None = None
         self._steps_to_next_end = 0
 
@@ -121,7 +118,7 @@ class AoISchedulingVectorEnv(VectorEnv[Observation, Any, Any]):
             self._seeds.start([new if old is None else None for new, old in spare])
         outcome = self._batch.restart(chosen)
         self._find_ends()
-        return outcome.observations, _masked_info(outcome, chosen)
+        return outcome.observations, self._masked_info(outcome, chosen)
 
     def step(
         self, actions: ArrayLike
@@ -133,7 +130,7 @@ class AoISchedulingVectorEnv(VectorEnv[Observation, Any, Any]):
                 'an episode has ended; call reset(options={"reset_mask": truncated})'
             )
         outcome = self._batch.step(actions, self._ended)
-        observations, info = outcome.observations, _masked_info(outcome, self._everyone.copy())
+        observations, info = outcome.observations, self._masked_info(outcome, self._everyone.copy())
         self._steps_to_next_end -= 1
         if self._steps_to_next_end <= 0:
             self._find_ends()
@@ -154,8 +151,13 @@ class AoISchedulingVectorEnv(VectorEnv[Observation, Any, Any]):
         self._ended = slots > self._limit
         self._steps_to_next_end = self._limit + 1 - int(slots.max())
 
+    def _masked_info(self, outcome: Outcome, present: Flags) -> dict[str, Any]:
+        info = outcome.info()
+        info.update(dict.fromkeys(self._mask_keys, present))
+        return info
+
     def action_masks(self) -> Flags:
-        return useful_actions(self._batch.state.users)
+        return self._batch.masks()
 
 
 def _checked_mask(given: object, size: int) -> Flags:
@@ -189,9 +191,3 @@ def _final_info(played: Outcome, fresh: Outcome, ended: Flags) -> dict[str, Any]
         "final_info": final,
         "_final_info": ended.copy(),
     }
-
-
-def _masked_info(outcome: Outcome, present: Flags) -> dict[str, Any]:
-    info = outcome.info()
-    info.update(dict.fromkeys(_MASK_KEYS, present))
-    return info

@@ -27,7 +27,7 @@ class Viewer:
         self._lanes = {position: Lane(self._users[position]) for position in shown}
         self._slot, self._headline = 0, "ready"
 
-    def record(self, action: int, info: dict[str, Any]) -> None:
+    def record(self, served: list[int], info: dict[str, Any]) -> None:
         self._slot += 1
         for position, lane in self._lanes.items():
             delivered = info["delivered"][position]
@@ -35,12 +35,14 @@ class Viewer:
             level = info["aoi" if lane.user.kind == "aoi" else "backlog"][position]
             is_rate = lane.user.kind == "throughput"
             lane.levels.append(float(lane.deliveries / self._slot if is_rate else level))
-            lane.outcomes.append(bool(delivered) if position == action else None)
-        event = "idle"
-        if action < len(self._users):
+            lane.outcomes.append(bool(delivered) if position in served else None)
+        events = []
+        for action in sorted(set(served) - {len(self._users)}):
             outcome = "lost" if info["backlog"][action] else "no packet"
             outcome = "delivered" if info["delivered"][action] else outcome
-            event = f"served {self._users[action].name[:24]}, {outcome}"
+            events.append(f"served {self._users[action].name[:24]}, {outcome}")
+        several = f"served {len(events)} users, {info['delivered'].sum():.0f} delivered"
+        event = several if len(events) > 1 else events[0] if events else "idle"
         self._headline = f"slot {self._slot}: {event}"
         if self._mode == "human":
             self.render()

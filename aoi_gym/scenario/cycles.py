@@ -42,5 +42,6 @@ def _two_waits(first: float, second: float, rounds_down: bool = False) -> tuple[
     """The law of the slots until one event and then another, which may come in the same slot."""
     step = math.ceil(_TAIL / _POINTS / min(first, second))
     misses = [(1 - chance) ** step for chance in (first, second)]
-    chances = np.convolve(*((1 - miss) * miss ** np.arange(_POINTS) for miss in misses))
+    one, other = ((1 - miss) * miss ** np.arange(_POINTS) for miss in misses)
+    chances = np.convolve(one, other)
     return np.arange(len(chances)) * float(step) + (1 if rounds_down else step), chances

@@ -16,7 +16,10 @@ from aoi_gym.storage import write_atomically, write_json
 
 ScenarioLike = Scenario | str | os.PathLike[str]
 
-PRESETS = ("paper", "paper-weighted", "mixed", "mixed-weighted", "bursty", "large")
+PRESETS = (
+    *("paper", "paper-weighted", "mixed", "mixed-weighted", "bursty", "large"),
+    *("multichannel", "nonlinear", "energy", "age-limits", "hidden"),
+)
 MAX_FILE_BYTES = 10_000_000
 SCENARIO_FILE = "scenario.json"  # in a run folder
 

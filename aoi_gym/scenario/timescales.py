@@ -65,12 +65,13 @@ def time_scales(scenario: Scenario) -> TimeScales:
     relaxation = _relaxation(scenario, plan.success, variances)
     needs.append(Need("the queues' slow swings", 3 * relaxation, RELAXATIONS * relaxation))
 
-    throughput_users = sum(user.kind == "throughput" for user in users)
-    owing = 300 * throughput_users / plan.spare_share**2
-    settling = [
-        1_500 / user.mean_arrival if user.max_latency else owing * (user.kind == "throughput")
-        for user in users
-    ]
+    floors = sum(user.min_throughput is not None for user in users)
+    settling = np.zeros(len(users))
+    for row in scenario.constraints:
+        slots = 300 * floors / min(plan.spare_share, 1) ** 2
+        if row.measure != "throughput":
+            slots = 15 / (row.gain * row.pace) * (1 + 1e-12)
+        settling[row.user] = max(settling[row.user], slots)
     # Any user's slow process can hold up all the others.
     diffusion = 2 * (1 / column(users, "mean_arrival") - 1) + variances.max()
     return TimeScales(
@@ -79,7 +80,7 @@ def time_scales(scenario: Scenario) -> TimeScales:
         float(plan.interval.max()),
         relaxation,
         spell,
-        np.array(settling),
+        settling,
         np.maximum(diffusion, 1e-3),
     )
 
@@ -121,7 +122,9 @@ def _relaxation(scenario: Scenario, chosen: Floats, variances: Floats) -> float:
         if user.kind == "latency":
             arrival, mean = user.mean_arrival, user.mean_success
             own = arrival * (2 - mean - arrival) / mean**2 + (arrival / mean) ** 2 * memory
-            alone = max(alone, own / (1 - arrival / mean) ** 2)
+            room = (user.max_attempts or 1) - arrival / mean
+            alone = max(alone, own / (room if room > 0 else 1 - arrival / mean) ** 2)
             load, variance = load + arrival / success, variance + own
+    spare = scenario.capacity - load
     # Past a load of 1 the estimate of the success has failed, and only the run can tell.
-    return float(max(alone, variance / (1 - load) ** 2 if load < 1 else 0))
+    return float(max(alone, variance / spare**2 if spare > 0 else 0))

@@ -6,14 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.state import AOI, LATENCY, Record, Records, record_type
+from aoi_gym.dynamics.slot import Played
+from aoi_gym.dynamics.state import AOI, LATENCY, Network, Record, Records, is_wide, record_type
 
 TALLY = record_type(
     level="f8",  # summed AoI or backlog
     peak_age="f8",  # summed AoI at deliveries
     arrivals="i8",
     deliveries="i8",
-    attempts="i8",
+    attempts="i8",  # the slots in which it was chosen, with a packet or without
+    # Counted in a wide network only.
+    transmissions="i8",
+    age_cost="f8",
 )
 QUEUE = record_type(row="i8", head="i8", overflowed="?")
 
@@ -46,13 +50,16 @@ def new_meter(specs: Records, networks: int, newest_first: bool) -> Meter:
 
 @inlined
 def record(
-    log: tuple[Meter, int], kind: int, index: int, user: Record, is_chosen: bool, slot: int
+    log: tuple[Meter, int], network: Network, index: int, user: Record, played: Played
 ) -> None:
     """Count one slot of one user, in a row of the meter."""
-    meter, row = log
+    (meter, row), (kind, is_chosen, level, slot) = log, played
     tally, age, delivered = meter.tallies[row, index], user.age, user.delivered
     tally.attempts += is_chosen
     tally.deliveries += delivered
+    if is_wide(network):
+        tally.transmissions += user.attempted
+        tally.age_cost += level
     if kind == AOI:
         tally.level += age
         tally.peak_age += delivered * age

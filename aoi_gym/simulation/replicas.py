@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.columns import Observation
 from aoi_gym.dynamics.jit import inlined, kernel
+from aoi_gym.dynamics.masks import useful_actions
 from aoi_gym.dynamics.network import build_network
-from aoi_gym.dynamics.observation import Observation, observe, useful_actions
+from aoi_gym.dynamics.observation import observe
 from aoi_gym.dynamics.slot import slot_loop, start
 from aoi_gym.dynamics.state import Network, Record, State, new_state, view_of
 from aoi_gym.errors import InputError, users_code
 from aoi_gym.scenario import Scenario
 from aoi_gym.simulation.meter import Meter, new_meter, record
-from aoi_gym.simulation.rules import Desk, Memory, Policy, RulePolicy, choose, with_rule
+from aoi_gym.simulation.picking import Desk, Picks, new_picks
+from aoi_gym.simulation.rules import Memory, Policy, RulePolicy, choose, with_rule
 
 _CHUNK = 2_000_000  # user-slots between checks for Ctrl-C
 
@@ -39,6 +42,7 @@ class Replicas:
         self._policy, self._cancelled = policy, cancelled or threading.Event()
         luck, policy_luck = keys.T
         self.memory: Any = None
+        self._capacity = scenario.capacity
         if isinstance(policy, RulePolicy):
             self._network, self.memory = policy.network, policy.new_memory(policy_luck)
         else:
@@ -59,13 +63,18 @@ class Replicas:
             if self._cancelled.is_set():
                 return
             piece = np.minimum(lengths - done, chunk)
-            loop(policy.parameters, self._network, self.state, self.memory, self.meter, piece)
+            arrays = self._network, self.state, self.memory, self.meter, new_picks(self._capacity)
+            loop(policy.parameters, *arrays, piece)
 
     def _play_through_predict(self, slots: int) -> None:
         replicas, users = self.state.users.shape
+        shape = (replicas, self._capacity) if self._capacity > 1 else (replicas,)
         takes_masks = "action_masks" in inspect.signature(self._policy.predict).parameters
         for _ in range(slots):
-            masks = {"action_masks": useful_actions(self.state.users)} if takes_masks else {}
+            masks = {}
+            if takes_masks:
+                specs = self._network.specs
+                masks["action_masks"] = useful_actions(specs, self.state.users, self._capacity)
             observations = np.empty((replicas, len(self._network.template)), np.float32)
             _observe_all(self._network, self.state, observations)
             answer = self._policy.predict(
@@ -79,15 +88,19 @@ class Replicas:
                 raise InputError("predict must return a pair: (actions, state)")
             actions, self.memory = np.asarray(answer[0]), answer[1]
             if (
-                actions.shape != (replicas,)
+                actions.shape != shape
                 or actions.dtype.kind not in "iu"
                 or not _play_actions(
-                    self._network, self.state, self.meter, actions.astype(np.int64)
+                    self._network,
+                    self.state,
+                    self.meter,
+                    actions.astype(np.int64, "C").reshape(replicas, -1),
                 )
             ):
+                rows = f"rows of {self._capacity} " * (self._capacity > 1)
                 raise InputError(
                     f"predict got a batch of {replicas} observations and must return as many "
-                    f"whole numbers from 0 to {users}, not {actions!r:.80}"
+                    f"{rows}whole numbers from 0 to {users}, not {actions!r:.80}"
                 )
 
 
@@ -98,7 +111,7 @@ def _start_all(network: Network, state: State) -> None:
 
 
 @inlined
-def _ignore_debt(log: Any, row: Record, index: int, debt: float, behind: float) -> None:
+def _ignore_debt(log: Any, network: Network, row: Record, debt: float, behind: float) -> None:
     """Verdicts come from the tallies."""
 
 
@@ -111,13 +124,15 @@ def _play_rule(
     state: State,
     memory: Memory,
     meter: Meter,
+    picks: Picks,
     slots: NDArray[np.int64],
 ) -> None:
     for row in range(len(state.clocks)):
-        view, desk = view_of(state, row), Desk(memory.notes[row], memory.turns[row])
+        view, desk = view_of(state, row), Desk(memory.notes[row], memory.turns[row], picks)
         for _ in range(slots[row]):
             desk.turn.slot += 1
-            _play(network, view, (choose(parameters, network, view, desk),), (meter, row))
+            picks.users[0] = choose(parameters, network, view, desk)
+            _play(network, view, picks.users, (meter, row))
 
 
 @kernel
@@ -130,7 +145,8 @@ def _observe_all(network: Network, state: State, observations: Observation) -> N
 def _play_actions(network: Network, state: State, meter: Meter, actions: NDArray[np.int64]) -> bool:
     """Play one slot in each replica; stop and return False at an action out of range."""
     for row in range(len(actions)):
-        if not 0 <= actions[row] <= len(network.specs):
-            return False
-        _play(network, view_of(state, row), (actions[row],), (meter, row))
+        for action in actions[row]:
+            if not 0 <= action <= len(network.specs):
+                return False
+        _play(network, view_of(state, row), actions[row], (meter, row))
     return True

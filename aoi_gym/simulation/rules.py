@@ -7,12 +7,12 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.columns import Observation
 from aoi_gym.dynamics.jit import kernel
 from aoi_gym.dynamics.network import build_network
-from aoi_gym.dynamics.observation import Observation, decode
+from aoi_gym.dynamics.observation import decode
 from aoi_gym.dynamics.state import (
     Network,
-    Record,
     Records,
     State,
     View,
@@ -23,6 +23,7 @@ from aoi_gym.dynamics.state import (
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.simulation.picking import Desk, Picks, new_picks
 
 Prediction = tuple[NDArray[np.int64], tuple[NDArray[Any], ...] | None]
 
@@ -48,15 +49,11 @@ class Memory(NamedTuple):
     turns: Records  # (networks,)
 
 
-class Desk(NamedTuple):
-    """What a rule may write on, for one network."""
-
-    notes: Records
-    turn: Record
-
-
 def choose(parameters: Any, network: Network, view: View, desk: Desk) -> int:
-    """A rule: return the user to serve. `with_rule` puts a policy's own in place of this name."""
+    """A rule: return a user to serve, and leave any others in the desk's later picks.
+
+    `with_rule` puts a policy's own rule in place of this name.
+    """
     raise NotImplementedError
 
 
@@ -66,12 +63,19 @@ def with_rule(loop: Callable[..., None], rule: Callable[..., int]) -> Callable[.
 
 
 def _choose_all(
-    parameters: Any, network: Network, state: State, memory: Memory, actions: NDArray[np.int64]
+    parameters: Any,
+    network: Network,
+    state: State,
+    memory: Memory,
+    picks: Picks,
+    actions: NDArray[np.int64],
 ) -> None:
     for row in range(len(actions)):
-        desk = Desk(memory.notes[row], memory.turns[row])
+        desk = Desk(memory.notes[row], memory.turns[row], picks)
         desk.turn.slot += 1
-        actions[row] = choose(parameters, network, view_of(state, row), desk)
+        actions[row, 0] = choose(parameters, network, view_of(state, row), desk)
+        for place in range(1, actions.shape[1]):
+            actions[row, place] = picks.users[place]
 
 
 class RulePolicy:
@@ -109,15 +113,17 @@ class RulePolicy:
         """
         observations = self._as_batch(observation)
         memory = self._recall(state, episode_start, len(observations))
-        actions = np.empty(len(observations), np.int64)
+        capacity = self.scenario.capacity
+        actions = np.empty((len(observations), capacity), np.int64)
         self._act(observations, memory, actions)
         self._memory = memory
-        return actions.reshape(np.shape(observation)[:-1]), memory
+        return actions.reshape(np.shape(observation)[:-1] + (capacity,) * (capacity > 1)), memory
 
     def _act(self, observations: Observation, memory: Memory, actions: NDArray[np.int64]) -> None:
         state = new_state(self.network, len(observations))
         decode(self.network, observations, state)
-        with_rule(_choose_all, self.rule)(self.parameters, self.network, state, memory, actions)
+        loop, picks = with_rule(_choose_all, self.rule), new_picks(self.scenario.capacity)
+        loop(self.parameters, self.network, state, memory, picks, actions)
 
     def _as_batch(self, observation: Observation) -> Observation:
         observations = np.ascontiguousarray(observation, dtype=np.float32)

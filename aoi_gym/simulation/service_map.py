@@ -23,7 +23,7 @@ class ServiceMap:
 
 
 def has_service_map(scenario: Scenario) -> bool:
-    return {"aoi", "latency"} <= {user.kind for user in scenario.users}
+    return scenario.capacity == 1 and {"aoi", "latency"} <= {user.kind for user in scenario.users}
 
 
 def measure_service_map(scenario: Scenario, policy: Policy) -> ServiceMap:

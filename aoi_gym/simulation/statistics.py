@@ -1,11 +1,13 @@
 """From replicas to estimates: intervals, verdicts on constraints, and signs of instability."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from aoi_gym.dynamics.state import Records
 from aoi_gym.scenario import Scenario, User
 from aoi_gym.scenario.planning import Floats
 from aoi_gym.scenario.timescales import time_scales
@@ -15,6 +17,15 @@ from aoi_gym.simulation.stability import STABILITIES, stability
 from aoi_gym.simulation.stability import half_width as half_width
 from aoi_gym.simulation.verdicts import VERDICTS as VERDICTS
 from aoi_gym.simulation.verdicts import Reading, all_met, judge
+
+
+class Check(NamedTuple):
+    """The verdict on one constraint."""
+
+    measure: str  # the field of `UserResult` that is limited
+    limit: float
+    direction: int  # 1 for at most the limit, -1 for at least
+    met: bool | None
 
 
 @dataclass(frozen=True)
@@ -27,8 +38,8 @@ class UserResult:
     throughput_ci95: float
     slot_share: float
     stable: bool | None
-    target: float | None = None
-    constraint_met: bool | None = None
+    target: float | None = None  # the limit of its first constraint
+    constraint_met: bool | None = None  # of all its constraints
     aoi: float | None = None
     aoi_ci95: float | None = None
     peak_aoi: float | None = None
@@ -38,6 +49,21 @@ class UserResult:
     latency_ci95: float | None = None
     latency_p95: float | None = None
     latency_p99: float | None = None
+    # Measured in a scenario of the wider model: the mean of f(AoI), and transmissions a slot.
+    age_cost: float | None = None
+    age_cost_ci95: float | None = None
+    attempts: float | None = None
+    attempts_ci95: float | None = None
+    checks: tuple[Check, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Flat, and with the wider model's keys only where they were measured."""
+        flat = {key: value for key, value in vars(self).items() if key != "checks"}
+        if self.attempts is None:
+            return {key: v for key, v in flat.items() if not key.startswith(("age_c", "attempts"))}
+        for check in self.checks:
+            flat |= {f"{check.measure}_limit": check.limit, f"{check.measure}_met": check.met}
+        return flat
 
 
 @dataclass(frozen=True)
@@ -65,8 +91,8 @@ class Result:
         return list(STABILITIES).index(self.stable), standing, cost
 
     def to_dict(self) -> dict[str, Any]:
-        fields = {key: value for key, value in asdict(self).items() if key != "replica_costs"}
-        return {**fields, "users": list(fields["users"])}
+        fields = {key: value for key, value in vars(self).items() if key != "replica_costs"}
+        return {**fields, "users": [user.to_dict() for user in self.users]}
 
 
 def summarise(
@@ -78,18 +104,24 @@ def summarise(
     for index, user in enumerate(scenario.users):
         means = replica_means(user, measurement, index)
         stable = stability(scenario, scales, measurement, index, typical[index])
-        users.append(_user_result(user, measurement, index, means, stable))
+        seen = _user_result(user, measurement, index, means, stable)
+        if scenario.is_wide:
+            means, seen = _widened(
+                user, measurement.tallies[:, index], measurement.slots, means, seen
+            )
+        users.append(seen)
         costs += user.cost_weight * means
 
     found = readings(scenario, users, float(measurement.slots.mean()))
     unsettled = unsettled_shares(scenario, measurement) * excuse_start
-    verdicts: dict[int, list[bool | None]] = {}
-    for reading, met in zip(found, judge(found, len(costs), unsettled.tolist()), strict=True):
-        verdicts.setdefault(reading.user, []).append(met)
-    for index, seen in enumerate(users):
-        if seen.target is not None:
-            met = all_met([seen.stable, *verdicts.get(index, [None])])
-            users[index] = replace(seen, constraint_met=met)
+    verdicts = judge(found, len(costs), unsettled.tolist())
+    judged = {(seen.user, seen.measure): met for seen, met in zip(found, verdicts, strict=True)}
+    for row in scenario.constraints:
+        seen = users[row.user]
+        met = all_met([seen.stable, judged.get((row.user, row.measure))])
+        checks = (*seen.checks, Check(row.measure, row.limit, row.direction, met))
+        met = all_met(check.met for check in checks)
+        users[row.user] = replace(seen, target=checks[0].limit, constraint_met=met, checks=checks)
 
     stable = all_met(user.stable for user in users)
     return Result(
@@ -107,13 +139,15 @@ def summarise(
 def readings(scenario: Scenario, results: Sequence[UserResult], slots: float) -> list[Reading]:
     """List the constraints that replicas of `slots` slots have measured."""
     found = []
-    for index, (user, seen) in enumerate(zip(scenario.users, results, strict=True)):
-        if (least := user.min_throughput) is not None:
+    for row in scenario.constraints:
+        seen = vars(results[row.user])
+        if (estimate := seen[row.measure]) is not None:
+            # A count of packets or transmissions can be off by one in every replica.
+            grain = 0.0 if row.shortfall.per_level else 1 / slots
+            width = seen[f"{row.measure}_ci95"]
             found.append(
-                Reading(index, seen.throughput, seen.throughput_ci95, least, -1, 1 / slots)
+                Reading(row.user, estimate, width, row.limit, row.direction, grain, row.measure)
             )
-        if user.max_latency is not None and seen.latency is not None:
-            found.append(Reading(index, seen.latency, seen.latency_ci95 or 0, user.max_latency, 1))
     return found
 
 
@@ -143,7 +177,7 @@ def _user_result(
     throughput, throughput_width = float(rates.mean()), half_width(rates)
     mean, width = float(means.mean()), half_width(means)
 
-    metrics: dict[str, float | None] = {}
+    metrics: dict[str, Any] = {}
     if stable is not False and (user.kind == "aoi" or tallies["arrivals"].any()):
         metrics = {user.kind: mean, f"{user.kind}_ci95": width}
         for percent in (95, 99) if not measurement.overflowed[index] else ():
@@ -159,7 +193,21 @@ def _user_result(
         throughput_width,
         float(np.mean(tallies["attempts"] / slots)),
         stable,
-        user.max_latency or user.min_throughput,
-        None,
         **metrics,
     )
+
+
+def _widened(
+    user: User, tallies: Records, slots: NDArray[np.int64], means: Floats, seen: UserResult
+) -> tuple[Floats, UserResult]:
+    """Add the wider model's measures, and return the means that the cost counts."""
+    attempts = tallies["transmissions"] / slots
+    seen = replace(seen, attempts=float(attempts.mean()), attempts_ci95=half_width(attempts))
+    if user.kind != "aoi":
+        return means, seen
+    means = tallies["age_cost"] / slots
+    if user.age_function.is_bounded:  # it can be best never to serve this user
+        seen = replace(seen, stable=True)
+    if seen.stable is not False:
+        seen = replace(seen, age_cost=float(means.mean()), age_cost_ci95=half_width(means))
+    return means, seen

@@ -1,7 +1,7 @@
 """Whether a run met its constraints. Every kind of constraint is judged in the same way."""
 
 from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from scipy.special import stdtrit
 
@@ -18,8 +18,9 @@ class Reading(NamedTuple):
     estimate: float
     width: float  # half of its 95% interval
     limit: float
-    direction: Literal[1, -1]  # 1 for at most the limit, -1 for at least
+    direction: int  # 1 for at most the limit, -1 for at least
     grain: float = 0.0  # an error that all replicas can share, such as one packet in a count
+    measure: str = ""
 
     @property
     def excess(self) -> float:

@@ -14,12 +14,15 @@ _LOOKS = {True: (style.BLUE, "o"), None: (style.GREY, "s"), False: (style.RED, "
 _RATIOS = {
     "latency": "latency / limit (at most 1)",
     "throughput": "throughput / target (at least 1)",
+    "age_cost": "mean f(AoI) / limit (at most 1)",
+    "attempts": "attempts / budget (at most 1)",
 }
 
 
 def plot_comparison(comparison: Findings) -> Figure:
     ranked = comparison.ranked()
-    kinds = [k for k in _RATIOS if any(u.kind == k and u.target for u in ranked[0].users)]
+    limited = {row.measure for row in comparison.scenario.constraints if row.limit}
+    kinds = [k for k in _RATIOS if k in limited]
     figure, panels = style.new_figure(
         6 + 2.6 * len(kinds),
         1.6 + 0.33 * len(ranked),
@@ -73,16 +76,18 @@ def _draw_costs(panel: Axes, ranked: list[Result]) -> None:
 
 def _draw_ratios(panel: Axes, ranked: list[Result], kind: str) -> None:
     points = [
-        (getattr(user, kind) / user.target, row, user.constraint_met)
+        (getattr(user, kind) / check.limit, row, check.met)
         for row, result in enumerate(ranked)
         for user in result.users
-        if user.kind == kind and user.target and getattr(user, kind) is not None
+        for check in user.checks
+        if check.measure == kind and check.limit and getattr(user, kind) is not None
     ]
     for verdict, (colour, marker) in _LOOKS.items():
         if chosen := [point[:2] for point in points if point[2] is verdict]:
             panel.plot(*zip(*chosen, strict=True), marker, color=colour, markersize=5)
     for row, result in enumerate(ranked):
-        if any(user.kind == kind and user.stable is False for user in result.users):
+        lost = (check for user in result.users if user.stable is False for check in user.checks)
+        if any(check.measure == kind for check in lost):
             panel.plot(0.97, row, ">", color=style.RED, transform=panel.get_yaxis_transform())
     panel.axvline(1, color=style.BLACK, linewidth=1)
     ratios = [0.9, 1.1, *(point[0] for point in points)]

@@ -1,0 +1,66 @@
+"""A rule's desk, and how it picks the K users with the highest values in one pass."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_gym.dynamics.jit import inlined
+from aoi_gym.dynamics.state import Network, Record, Records, is_wide
+
+# The value to beat, and the user who holds it: the weakest of the picks so far.
+Lead = tuple[float, int]
+_PADDING = 8  # numbers in a cache line, which two threads must not share
+
+
+class Picks(NamedTuple):
+    """A heap with the weakest pick first. The number of users stands for nobody."""
+
+    users: NDArray[np.int64]  # (capacity,)
+    values: NDArray[np.float64]
+
+
+class Desk(NamedTuple):
+    """What a rule may write on, for one network."""
+
+    notes: Records
+    turn: Record
+    picks: Picks
+
+
+def new_picks(capacity: int) -> Picks:
+    size, inner = capacity + 2 * _PADDING, slice(_PADDING, -_PADDING)
+    return Picks(np.zeros(size, np.int64)[inner], np.zeros(size)[inner])
+
+
+@inlined
+def no_picks(network: Network, desk: Desk, floor: float) -> Lead:
+    """Start a slot. Only values above `floor` will be picked."""
+    for place in range(len(desk.picks.users) if is_wide(network) else 0):
+        desk.picks.users[place], desk.picks.values[place] = len(network.specs), floor
+    return floor, len(network.specs)
+
+
+@inlined
+def offer(network: Network, desk: Desk, lead: Lead, position: int, value: float) -> Lead:
+    """Pick this user if it beats the weakest pick. A rule returns the user of its last lead."""
+    if not is_wide(network):
+        return (value, position) if value > lead[0] else lead
+    if not value > lead[0]:
+        return lead
+    (users, values), place, child = desk.picks, 0, 1
+    while child < len(users):
+        child += child + 1 < len(users) and _is_weaker(desk.picks, child + 1, child)
+        if values[child] >= value:  # offers come in order, so the earlier user stays ahead
+            break
+        users[place], values[place] = users[child], values[child]
+        place, child = child, 2 * child + 1
+    users[place], values[place] = position, value
+    return float(values[0]), int(users[0])
+
+
+@inlined
+def _is_weaker(picks: Picks, one: int, other: int) -> bool:
+    """Of equal values, the later user's is the weaker."""
+    values, is_later = picks.values, picks.users[one] > picks.users[other]
+    return bool((values[one] < values[other]) | ((values[one] == values[other]) & is_later))
