@@ -1,5 +1,6 @@
 """Writing files: atomically, with a format version, and with users' text kept as text."""
 
+import contextlib
 import csv
 import io
 import itertools
@@ -25,16 +26,19 @@ def check_format_version(version: object, newest: int = FORMAT_VERSION) -> None:
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Leave either the old file or the whole new one, whatever interrupts the write."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:  # it names no file, or the partial one
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from None
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 def to_json(document: Mapping[str, Any]) -> str:

@@ -60,7 +60,12 @@ def sweep(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="[default: sweeps/SCENARIO]")
     ] = None,
-    overwrite: options.Overwrite = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Use an --out that holds other files or cells.")
+    ] = False,
+    recompute: Annotated[
+        bool, typer.Option("--recompute", help="Run every cell again, even if it is unchanged.")
+    ] = False,
     workers: Annotated[
         int | None, typer.Option(min=1, max=1024, metavar="N", help="[default: all cores]")
     ] = None,
@@ -69,7 +74,7 @@ def sweep(
         str | None, typer.Option(metavar="HOST:PORT", help="Use this Ray cluster.")
     ] = None,
 ) -> None:
-    """Run a grid of parameters × policies × seeds. A rerun skips finished cells."""
+    """Run a grid of parameters × policies × seeds. A rerun reuses unchanged cells."""
     scenario = options.scenario_from(source, changes)
     axes = {key: _axis(key, text) for key, text in options.pairs("--param", parameters).items()}
     overrides = options.hyperparameters(hyper, config, steps)
@@ -90,7 +95,7 @@ def sweep(
     if ray or ray_address:
         runner = functools.partial(run_on_ray, workers=count, address=ray_address)
     out = out or Path("sweeps") / safe_name(scenario.name)
-    rows = run_sweep(grid, out, runner, overwrite)
+    rows = run_sweep(grid, out, runner, overwrite, recompute)
     _summarise(rows, [*axes, "policy", "seed"])
     say(f"\nsaved in {out}: results.csv, results.png")
     if any(row["error"] for row in rows):
@@ -102,13 +107,20 @@ def _axis(target: str, text: str) -> list[Any]:
     return list(dict.fromkeys(read_value(key, value) for value in text.split(",")))
 
 
+def _cost(row: dict[str, Any]) -> str:
+    cost = number(row["cost"], row["cost_ci95"])
+    if row["stable"] is None:
+        return f"{cost} (stability undecided)" if cost else "stability undecided"
+    return cost if row["stable"] else "unstable"
+
+
 def _summarise(rows: list[dict[str, Any]], keys: list[str]) -> None:
     from aoi_gym.simulation.statistics import VERDICTS
 
     lines = [
         [
             *(str(row[key]) for key in keys),
-            number(row["cost"], row["cost_ci95"]) if row["stable"] else "unstable",
+            _cost(row),
             "" if row["gap"] is None else f"{row['gap']:+.2%} to {row['gap_to']}",
             VERDICTS[row["constraints_met"]],
         ]

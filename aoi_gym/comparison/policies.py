@@ -112,7 +112,7 @@ def _parse_options(text: str) -> dict[str, Any]:
 def _users_own(module: str, attribute: str, scenario: Scenario, options: dict[str, Any]) -> Policy:
     """Take a policy object as it is; call a class or function, with the scenario if it has room."""
     name = f"{module}:{attribute}"
-    with users_code(f"policy {name}"), _importing_from(Path.cwd()):
+    with users_code(f"policy {name}"), importing_from(Path.cwd()):
         is_file = module.endswith(".py")
         names = runpy.run_path(module) if is_file else vars(importlib.import_module(module))
         first, *rest = attribute.split(".")
@@ -132,7 +132,7 @@ def _users_own(module: str, attribute: str, scenario: Scenario, options: dict[st
 
 
 @contextlib.contextmanager
-def _importing_from(folder: Path) -> Iterator[None]:
+def importing_from(folder: Path) -> Iterator[None]:
     """An installed command, unlike `python`, does not look in the current folder by itself."""
     sys.path.insert(0, str(folder))
     importlib.invalidate_caches()

@@ -1,5 +1,7 @@
 """One cell of a sweep. It carries all that it needs, so a worker needs no shared disk."""
 
+import contextlib
+import functools
 import hashlib
 import json
 import pickle
@@ -13,7 +15,11 @@ from aoi_gym.agents import runs
 from aoi_gym.agents.settings import Settings
 from aoi_gym.agents.training import train
 from aoi_gym.comparison.evaluation import evaluate
+from aoi_gym.comparison.policies import importing_from
 from aoi_gym.errors import AoIGymWarning, InputError
+from aoi_gym.experiments.fingerprint import Fingerprint
+from aoi_gym.experiments.inputs import Inputs, watched
+from aoi_gym.experiments.provenance import describe_computation
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.readers.schema import scenario_to_document
 
@@ -25,15 +31,21 @@ class Cell:
     seed: int
     slots: int | None
     settings: Settings | None = None
+    named_settings: dict[str, Any] | None = None  # what stands for the settings in the key
     pickled_policy: bytes | None = None  # one that only the driver can load
-    source_digest: str | None = None  # of that policy's weights or code
+    fingerprint: Fingerprint | None = None  # of the settings, or of the pickled policy
+    folder: str = field(default_factory=lambda: str(Path.cwd()))  # has the user's modules
+
+    @functools.cached_property
+    def key(self) -> str:
+        """Names what was asked for. It stays when the policy's code or aoi-gym changes."""
+        parts = [scenario_to_document(self.scenario), self.policy, self.seed, self.slots]
+        text = json.dumps([*parts, self.named_settings, None])  # as in release 0.1.0
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     @property
-    def key(self) -> str:
-        """Changes with anything that changes the result."""
-        settings = asdict(self.settings) if self.settings else None
-        parts = [scenario_to_document(self.scenario), self.policy, self.seed, self.slots, settings]
-        return hashlib.sha256(json.dumps([*parts, self.source_digest]).encode()).hexdigest()[:16]
+    def digest(self) -> str | None:
+        return self.fingerprint.digest if self.fingerprint else None
 
 
 @dataclass(frozen=True)
@@ -44,10 +56,16 @@ class Outcome:
 
 
 def run_cell(cell: Cell) -> Outcome:
+    known = cell.fingerprint or Fingerprint("")
+    inputs = Inputs(imports=set(known.imports), unseen=set(known.unseen))
     try:
         with warnings.catch_warnings(record=True) as caught, tempfile.TemporaryDirectory() as path:
             warnings.simplefilter("always", AoIGymWarning)
-            record, folder = _measure(cell, Path(path)), Path(path)
+            with contextlib.ExitStack() as stack:
+                if cell.pickled_policy:
+                    stack.enter_context(importing_from(Path(cell.folder)))
+                    stack.enter_context(watched(inputs))
+                record, folder = _measure(cell, Path(path)), Path(path)
             files = [file for file in folder.rglob("*") if file.is_file()]
             run_files = {
                 file.relative_to(folder).as_posix(): file.read_bytes()
@@ -58,7 +76,8 @@ def run_cell(cell: Cell) -> Outcome:
         return Outcome(error=describe_error(error))
     ours = [str(warning.message) for warning in caught if warning.category is AoIGymWarning]
     notes = [note.replace(path, cell.policy) for note in dict.fromkeys(ours)]
-    return Outcome({**record, "warnings": notes}, run_files)
+    computed_by = describe_computation(cell.digest, cell.folder, inputs)
+    return Outcome({**record, "warnings": notes, "computed_by": computed_by}, run_files)
 
 
 def describe_error(error: BaseException) -> str:

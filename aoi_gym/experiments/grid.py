@@ -1,12 +1,10 @@
 """From a sweep's axes to its cells."""
 
-import hashlib
 import itertools
 import pickle
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import cloudpickle
@@ -16,7 +14,10 @@ from aoi_gym.agents.settings import settings_for_each
 from aoi_gym.comparison.policies import BASELINES, make_policy
 from aoi_gym.errors import InputError, NotApplicableError
 from aoi_gym.experiments.cells import Cell
+from aoi_gym.experiments.fingerprint import fingerprint
+from aoi_gym.experiments.first_release import settings_in_key
 from aoi_gym.scenario import Scenario, load_scenario
+from aoi_gym.scenario.readers.text import normalise
 from aoi_gym.simulation.schedule import make_schedule
 
 MAX_CELLS = 100_000
@@ -83,19 +84,29 @@ class Grid:
     def _parts(self, scenario: Scenario, name: str) -> dict[str, Any]:
         if name in self.algorithms:
             settings = settings_for_each(scenario, self.algorithms, self.hyperparameters)
-            return {"settings": settings[name]}
+            values, asked = asdict(settings[name]), set(map(normalise, self.hyperparameters))
+            given = {key: value for key, value in values.items() if key in asked}
+            return {
+                "settings": settings[name],
+                "named_settings": settings_in_key(scenario, name, given),
+                "fingerprint": fingerprint(values),
+            }
         if name in BASELINES:
             return {}
         policy = make_policy(name, scenario)
         if isinstance(policy, TrainedPolicy):
-            digest = hashlib.sha256(pickle.dumps(policy.parameters)).hexdigest()
-            return {"pickled_policy": pickle.dumps(policy), "source_digest": digest}
+            weights = fingerprint(policy.parameters)
+            return {"pickled_policy": pickle.dumps(policy), "fingerprint": weights}
         module = name.rpartition(":")[0]
-        return {} if module in BASELINES else _pack_users_own(policy, module)
+        return {} if module in BASELINES else pack_policy(policy, module)
 
 
-def _pack_users_own(policy: object, module_name: str) -> dict[str, Any]:
-    """Send the module's code along with the object, since a worker may not have the file."""
+def pack_policy(policy: object, module_name: str) -> dict[str, Any]:
+    """The parts of a `Cell` for a user's object, function or closure.
+
+    The module's code goes along with it, since a worker may not have the file.
+    """
+    known = fingerprint(policy)
     module = sys.modules.get(module_name)
     if module:
         cloudpickle.register_pickle_by_value(module)
@@ -106,6 +117,4 @@ def _pack_users_own(policy: object, module_name: str) -> dict[str, Any]:
     finally:
         if module:
             cloudpickle.unregister_pickle_by_value(module)
-    source = Path(getattr(module, "__file__", None) or module_name)
-    digest = hashlib.sha256(source.read_bytes()).hexdigest() if source.is_file() else None
-    return {"pickled_policy": pickled, "source_digest": digest}
+    return {"pickled_policy": pickled, "fingerprint": known}

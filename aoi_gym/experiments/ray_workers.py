@@ -2,8 +2,10 @@
 
 import contextlib
 import importlib.util
+import io
 import logging
 import os
+import pickle
 import site
 import socket
 import tempfile
@@ -14,6 +16,7 @@ from typing import Any
 from aoi_gym.errors import InputError, quote
 from aoi_gym.experiments.cells import Cell, Outcome, describe_error, run_cell
 from aoi_gym.experiments.workers import RETRIES, WORKER_DIED
+from aoi_gym.scenario import Trace
 
 # With statistics off, `ray start` still reports that they are off, unless it has no URL.
 _NO_REPORTS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": ""}
@@ -40,7 +43,7 @@ def connected(address: str | None, workers: int) -> Iterator[Any]:
     """Yield the `ray` module, joined to the cluster at `address` or to a private instance."""
     if importlib.util.find_spec("ray") is None:
         raise InputError("Ray is not installed; in the checkout, run pip install '.[ray]'")
-    with tempfile.TemporaryDirectory() as home:
+    with tempfile.TemporaryDirectory() as home, contextlib.ExitStack() as stack:
         if address is None:
             variables = private_environment(Path(home))
             options = {"address": "local", "num_cpus": workers, "include_dashboard": False}
@@ -53,6 +56,7 @@ def connected(address: str | None, workers: int) -> Iterator[Any]:
         with _environment(variables):
             import ray
 
+            stack.enter_context(_loopback_setting_reread())
             try:
                 ray.init(**options, logging_level=logging.ERROR, log_to_driver=False)
             except (ConnectionError, RuntimeError, ValueError) as error:
@@ -67,17 +71,87 @@ def run_on_ray(
     cells: Sequence[Cell], workers: int, address: str | None
 ) -> Iterator[tuple[Cell, Outcome]]:
     with connected(address, workers) as ray:
-        task = ray.remote(num_cpus=1, max_retries=RETRIES)(run_cell)
-        running = {task.remote(cell): cell for cell in cells}
+        # Unless max_retries is 0, Ray retries a task that it killed for memory without limit.
+        task = ray.remote(num_cpus=1, max_retries=0)(_run_packed)
+        shared: dict[object, Any] = {}
+        running: dict[Any, tuple[Cell, int]] = {}
+
+        def submit(cell: Cell, deaths: int) -> None:
+            packed, parts = _pack(cell)
+            for part in parts:
+                if part not in shared:
+                    shared[part] = ray.put(pickle.dumps(part))
+            running[task.remote(packed, *(shared[part] for part in parts))] = cell, deaths
+
+        for cell in cells:
+            submit(cell, 0)
+        lost = ray.exceptions
         while running:
             (finished,), _ = ray.wait(list(running))
+            cell, deaths = running.pop(finished)
             try:
                 outcome = ray.get(finished)
-            except ray.exceptions.WorkerCrashedError:
+            except (
+                lost.WorkerCrashedError,
+                lost.OutOfMemoryError,
+                lost.NodeDiedError,
+                lost.LocalRayletDiedError,
+                lost.ObjectLostError,
+            ):
+                if deaths < RETRIES:
+                    submit(cell, deaths + 1)
+                    continue
                 outcome = WORKER_DIED
-            except ray.exceptions.RayError as error:
+            except lost.RayError as error:
                 outcome = Outcome(error=describe_error(error))
-            yield running.pop(finished), outcome
+            yield cell, outcome
+
+
+def _pack(cell: Cell) -> tuple[bytes, list[object]]:
+    """Pickle a cell without its traces and its policy, which many cells share."""
+    places: dict[object, int] = {}
+
+    class Packer(pickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            is_shared = isinstance(value, Trace | bytes)
+            return places.setdefault(value, len(places)) if is_shared else None
+
+    packed = io.BytesIO()
+    Packer(packed).dump(cell)
+    return packed.getvalue(), list(places)
+
+
+def _run_packed(packed: bytes, *parts: bytes) -> Outcome:
+    loaded = [pickle.loads(part) for part in parts]
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return loaded[place]
+
+    return run_cell(Unpacker(io.BytesIO(packed)).load())
+
+
+@contextlib.contextmanager
+def _loopback_setting_reread() -> Iterator[None]:
+    """Ray reads `_LOOPBACK` only on import, and the user's code may have imported it already.
+
+    Ray has no public way to change the setting after that.
+    """
+    from ray._private import ray_constants as constants
+
+    try:
+        before = constants.ENABLE_RAY_CLUSTER
+        constants.ENABLE_RAY_CLUSTER = constants.env_bool(
+            constants.ENABLE_RAY_CLUSTERS_ENV_VAR, not constants.IS_WINDOWS_OR_OSX
+        )
+    except AttributeError:
+        raise InputError(
+            "this release of Ray cannot be kept on loopback; install an earlier one", "ray"
+        ) from None
+    try:
+        yield
+    finally:
+        constants.ENABLE_RAY_CLUSTER = before
 
 
 def _reach(address: str) -> str:

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym.comparison.plots.style import save_figure
-from aoi_gym.errors import InputError, counted
+from aoi_gym.errors import counted
 from aoi_gym.experiments.cells import Cell, Outcome
 from aoi_gym.experiments.grid import Entry, Grid
+from aoi_gym.experiments.store import report_reuse, reusable_records, save_outcome
 from aoi_gym.experiments.sweep_plot import plot_sweep
-from aoi_gym.storage import read_json, refuse_existing, write_atomically, write_csv, write_json
+from aoi_gym.storage import write_csv
 from aoi_gym.terminal import progress_bar, say
 
 Workers = Callable[[Sequence[Cell]], Iterator[tuple[Cell, Outcome]]]
@@ -17,11 +18,14 @@ Workers = Callable[[Sequence[Cell]], Iterator[tuple[Cell, Outcome]]]
 _RESULT_COLUMNS = ("cost", "cost_ci95", "constraints_met", "stable", "gap", "gap_to", "slots")
 
 
-def run_sweep(grid: Grid, folder: Path, workers: Workers, overwrite: bool) -> list[dict[str, Any]]:
-    """Run the cells that `folder` lacks, write results.csv and results.png, and return the rows."""
+def run_sweep(
+    grid: Grid, folder: Path, workers: Workers, overwrite: bool, recompute: bool = False
+) -> list[dict[str, Any]]:
+    """Run the missing and stale cells, write results.csv and results.png, and return the rows."""
     entries = grid.entries()
     cells = {entry.cell.key: entry.cell for entry in entries if entry.cell}
-    records = _finished(folder, set(cells), overwrite)
+    records = reusable_records(folder, cells, overwrite, recompute)
+    report_reuse(records)
     missing = [cell for key, cell in cells.items() if key not in records]
     say(f"{counted(len(cells), 'cell')}: {len(records)} already finished, {len(missing)} to run")
 
@@ -32,9 +36,7 @@ def run_sweep(grid: Grid, folder: Path, workers: Workers, overwrite: bool) -> li
             if outcome.error:
                 errors[cell.key] = outcome.error
                 continue
-            for name, content in outcome.run_files.items():
-                write_atomically(folder / "runs" / cell.key / name, content)
-            write_json(folder / "cells" / f"{cell.key}.json", outcome.record)
+            save_outcome(folder, cell.key, outcome)
             records[cell.key] = outcome.record
 
     rows = [_row(entry, records, errors) for entry in entries]
@@ -43,22 +45,6 @@ def run_sweep(grid: Grid, folder: Path, workers: Workers, overwrite: bool) -> li
     for note in dict.fromkeys(note for record in records.values() for note in record["warnings"]):
         say(f"warning: {note}", "yellow")
     return rows
-
-
-def _finished(folder: Path, keys: set[str], overwrite: bool) -> dict[str, dict[str, Any]]:
-    refuse_existing(folder, overwrite or (folder / "cells").is_dir())
-    files = {path.stem: path for path in folder.glob("cells/*.json")}
-    if files.keys() - keys and not overwrite:
-        raise InputError(
-            f"{folder} holds {counted(len(files.keys() - keys), 'cell')} outside this grid; "
-            "choose another --out, or pass --overwrite to leave them out of results.csv"
-        )
-    (folder / "cells").mkdir(parents=True, exist_ok=True)
-    records = {key: read_json(files[key]) for key in files.keys() & keys}
-    for key, record in records.items():
-        if not {"steps", "bounds", "result", "warnings"} <= record.keys():
-            raise InputError(f"{files[key]} is damaged; delete it, and its cell runs again")
-    return records
 
 
 def _row(

@@ -13,6 +13,13 @@ from aoi_gym.simulation.statistics import half_width
 
 Rows = Sequence[Mapping[str, Any]]
 MAX_PANELS = 12
+# A point gets the mark if, for any of its seeds, the column has the value.
+_MARKS = (
+    ("constraints not met", "constraints_met", False, "o", style.RED),
+    ("constraints undecided", "constraints_met", None, "o", style.BLACK),
+    ("a seed is unstable", "stable", False, "D", style.RED),
+    ("stability undecided", "stable", None, "s", style.BLACK),
+)
 
 
 def _grouped(rows: Rows, *keys: str) -> dict[tuple[Any, ...], list[Mapping[str, Any]]]:
@@ -55,15 +62,21 @@ def _draw(panel: Axes, rows: Rows, across: str, policies: list[str]) -> None:
 
     looks = zip(policies, itertools.cycle(style.COLOURS), itertools.cycle(style.MARKERS))
     for policy, colour, marker in looks:
+        own = [row for row in rows if row["policy"] == policy and not row.get("error")]
         points = _grouped([row for row in finite if row["policy"] == policy], across)
         x = np.array([position[place] for (place,) in points])
-        y, width, met = np.array([_estimate(seeds) for seeds in points.values()]).reshape(-1, 3).T
-        label = style.policy_label(policy) + ("" if points else " (no finite cost)")
+        y, width = np.array([_estimate(seeds) for seeds in points.values()]).reshape(-1, 2).T
+        is_undecided = any(row["stable"] is None for row in own)
+        absent = " (stability undecided)" if is_undecided else " (no finite cost)"
+        label = style.policy_label(policy) + ("" if points else absent)
         panel.plot(x, y, color=colour, marker=marker, markersize=4, label=label)
         panel.errorbar(x, y, width, color=colour, fmt="none", capsize=3)
-        if not met.all():
-            ring: dict[str, Any] = {"color": style.RED, "fillstyle": "none", "markersize": 11}
-            panel.plot(x[met == 0], y[met == 0], "o", label="constraints not met", **ring)
+        for label, column, value, shape, ink in _MARKS:
+            marked = {row[across] for row in own if row[column] is value}
+            chosen = [place in marked for (place,) in points]
+            if any(chosen):
+                ring: dict[str, Any] = {"color": ink, "fillstyle": "none", "markersize": 11}
+                panel.plot(x[chosen], y[chosen], shape, label=label, **ring)
     for column in ("optimum", "lower_bound"):
         known = {position[row[across]]: row[column] for row in finite if row[column]}
         if known:
@@ -73,8 +86,8 @@ def _draw(panel: Axes, rows: Rows, across: str, policies: list[str]) -> None:
     style.use_log_if_wide(panel, "y", (row["cost"] for row in finite))
 
 
-def _estimate(seeds: Rows) -> tuple[float, float, bool]:
+def _estimate(seeds: Rows) -> tuple[float, float]:
     """The interval is between seeds if there are several, or else within the one run."""
     costs = np.array([row["cost"] for row in seeds])
     width = half_width(costs) if len(costs) > 1 else seeds[0]["cost_ci95"]
-    return float(costs.mean()), width, all(row["constraints_met"] for row in seeds)
+    return float(costs.mean()), width or 0.0

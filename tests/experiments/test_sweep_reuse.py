@@ -1,0 +1,220 @@
+"""A sweep reuses a cell only if nothing that computed it has changed."""
+
+import dataclasses
+import errno
+import functools
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import aoi_gym
+from aoi_gym.agents import settings
+from aoi_gym.experiments import workers
+from aoi_gym.experiments.cells import run_cell
+from aoi_gym.experiments.sweep_plot import plot_sweep
+from aoi_gym.storage import write_csv
+from helpers import ROOT, read_rows
+
+# Two users with a sure channel; the policy always serves one, so only that user has deliveries.
+NETWORK = '[[users]]\nkind = "aoi"\narrival = 1\nsuccess = 1\n' * 2
+POLICY = """
+import numpy as np
+{top}
+class Mine:
+    user = None
+    def predict(self, observation, state=None, episode_start=None, deterministic=False):
+        if self.user is None:
+            {inside}
+            self.user = int({choice})
+        return np.full(len(observation), self.user), None
+"""
+CACHED = "import functools\nload = functools.cache(lambda: int(open('model.txt').read()))"
+WAYS = {
+    "import": ("import chooser", "", "chooser.USER"),
+    "from import": ("from chooser import USER", "", "USER"),
+    "lazy import": ("", "import chooser", "chooser.USER"),
+    "file at import": ("USER = np.loadtxt('model.txt')", "", "USER"),
+    "file in predict": ("", "", "open('model.txt').read()"),
+    "file cached by a lazy import": ("", "import cached", "cached.load()"),
+    "folder listing": ("import os", "", "len(os.listdir('models'))"),
+    "compiled reader": ("", "import safetensors.numpy as s", "s.load_file('m.st')['user'][0]"),
+    "variable": ("import os", "", "os.environ['SERVED_USER']"),
+}
+STORED = ["--scenario=v1/net.toml", "--slots=32000", "--out=v1"]
+TRAINED = ["--config=v1/hyper.toml", "--algo=ppo", "--algo=dqn", "--policy=pi_h"]
+
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
+
+
+@pytest.fixture
+def sweep(cli, monkeypatch):
+    """Sweep in this process, which forgets the user's modules as a new command would."""
+    monkeypatch.setattr(
+        workers, "run_locally", lambda cells, workers: zip(cells, map(run_cell, cells), strict=True)
+    )
+    monkeypatch.setattr("aoi_gym.experiments.sweep.plot_sweep", lambda *_: None)
+    monkeypatch.setattr("aoi_gym.experiments.sweep.save_figure", lambda *_: None)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    Path("net.toml").write_text(NETWORK)
+    shutil.copytree(ROOT / "tests/stored/v1", "v1")
+
+    def run(*flags):
+        done = cli("sweep", "--scenario=net.toml", "--slots=320", "--out=out", *flags)
+        for name in ("mine", "chooser", "cached"):
+            sys.modules.pop(name, None)
+        assert done.code == 0, done.err
+        return done.err
+
+    return run
+
+
+def edit_cell(path, change):
+    record = json.loads(Path(path).read_text())
+    change(record)
+    Path(path).write_text(json.dumps(record))
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_change_in_what_a_policy_reads_recomputes_its_cells(sweep, monkeypatch, way):
+    from safetensors.numpy import save_file
+
+    top, inside, choice = WAYS[way]
+    Path("mine.py").write_text(POLICY.format(top=top, inside=inside, choice=choice))
+    Path("cached.py").write_text(CACHED)
+    flags = ["--policy=mine:Mine", "--seeds=2"]
+    for user in (0, 1):
+        Path("chooser.py").write_text(f"USER = {user}")
+        Path("model.txt").write_text(str(user))
+        Path("models", "new" * user).mkdir()
+        save_file({"user": np.array([user])}, "m.st")
+        monkeypatch.setenv("SERVED_USER", str(user))
+        assert "0 already finished, 2 to run" in sweep(*flags, *["--overwrite"] * (way == "import"))
+        for cell in Path("out/cells").iterdir():
+            users = json.loads(cell.read_text())["result"]["users"]
+            assert [served["throughput"] for served in users] == [1 - user, user]
+    is_unseen = way in ("compiled reader", "variable")
+    expected = (
+        "a change could go unseen" if is_unseen else "reusing 2 cells of mine:Mine: unchanged"
+    )
+    assert expected in sweep(*flags)
+
+
+def test_an_edited_policy_needs_no_flag_and_spares_the_other_cells(sweep):
+    for user in (0, 1):
+        Path("mine.py").write_text(POLICY.format(top="", inside="", choice=user))
+        said = sweep("--policy=mine.py:Mine", "--policy=round_robin")
+    assert "recomputing 1 cell of mine.py:Mine: its code" in said
+    assert "reusing 1 cell of round_robin" in said
+
+
+@pytest.mark.parametrize("cause", ["source", "library", "flag"])
+def test_a_built_in_policy_is_recomputed(sweep, cause):
+    sweep("--policy=round_robin")
+    (cell,) = Path("out/cells").iterdir()
+    edit_cell(cell, lambda record: record["result"].update(cost=99))
+    if cause == "source":
+        edit_cell(cell, lambda record: record["computed_by"].update(source="another"))
+    if cause == "library":
+        edit_cell(cell, lambda record: record["computed_by"]["libraries"].update(numpy="1.0"))
+    sweep("--policy=round_robin", *["--recompute"] * (cause == "flag"))
+    assert float(read_rows("out/results.csv")[0]["cost"]) < 4  # each is served every other slot
+
+
+def test_stored_cells_are_named_as_old_and_outlive_a_change_of_defaults(sweep, monkeypatch):
+    defaults = settings._defaults
+    monkeypatch.setattr(
+        settings, "_defaults", lambda *given: dataclasses.replace(defaults(*given), gamma=0.5)
+    )
+    said = sweep(*STORED, *TRAINED)
+    assert (said.count("from an earlier release"), "3 already finished" in said) == (3, True)
+
+
+def test_new_defaults_train_again_and_keep_the_earlier_run(sweep, monkeypatch):
+    def train(scenario, algo, out, hyperparameters, **_):
+        (out / "gamma").write_text(str(hyperparameters["gamma"]))
+        return "round_robin"
+
+    monkeypatch.setattr("aoi_gym.experiments.cells.train", train)
+    defaults = settings._defaults
+    for gamma, count in [(0.5, 1), (0.5, 0), (0.6, 1)]:
+        changed = lambda *given, gamma=gamma: dataclasses.replace(defaults(*given), gamma=gamma)  # noqa: E731
+        monkeypatch.setattr(settings, "_defaults", changed)
+        assert f"{count} to run" in sweep("--algo=ppo")
+    kept = [file.read_text() for file in sorted(Path("out").glob("*/*/gamma"))]
+    assert kept == ["0.5", "0.6"]
+
+
+@pytest.mark.parametrize("policy", ["max_weight", "mine:Mine"])
+def test_a_first_release_cell_of_a_policy_that_may_have_changed_is_recomputed(sweep, policy):
+    Path("mine.py").write_text(POLICY.format(top="", inside="", choice=0))
+    sweep(f"--policy={policy}")
+    (cell,) = Path("out/cells").iterdir()
+    edit_cell(cell, lambda record: record.pop("computed_by"))
+    edit_cell(cell, lambda record: record["result"].update(stable=True))
+    if policy == "mine:Mine":
+        cell.rename(cell.with_stem("named-after-its-code"))
+    assert "1 to run" in sweep(f"--policy={policy}")
+
+
+def test_fingerprints_follow_closures_defaults_globals_and_weights():
+    import numba
+    import torch
+
+    from aoi_gym.experiments.fingerprint import fingerprint
+
+    def from_source(source, value):
+        names = {"__name__": "typed_in", "dataclasses": dataclasses}
+        exec(source.format(value), names)
+        return names["rule"]
+
+    sources = [
+        "def rule(user, power={}): return user ** power",
+        "POWER = {}\ndef inner(): return POWER\ndef rule(user): return [inner() for _ in user]",
+        "@dataclasses.dataclass\nclass rule:\n  a = 1\n  @property\n  def b(self): return {}",
+    ]
+    makers = [functools.partial(from_source, source) for source in sources] + [
+        lambda value: lambda user: user * value,
+        lambda value: numba.njit(lambda user: user * value),
+        lambda value: functools.cache(lambda user: user * value),
+        lambda value: functools.partial(np.power, {value, "text"}),
+        lambda value: torch.nn.ParameterList([torch.full((3,), float(value))]),
+        lambda value: aoi_gym.make_policy("pi_vw", "paper", f=100 * value),
+    ]
+    for make in makers:
+        first, same, other = (fingerprint(make(value)) for value in (2, 2, 3))
+        assert (first == same, first.digest != other.digest, first.unseen) == (True, True, set())
+    assert fingerprint(number for number in range(3)).unseen
+
+
+def test_undecided_stability_is_neither_unstable_nor_hidden(capsys):
+    from aoi_gym.cli.experiments import _summarise
+
+    common = dict.fromkeys(["error", "gap", "optimum", "lower_bound", "stable"])
+    common |= {"alpha": 0.1, "constraints_met": True}
+    rows = [
+        common | {"policy": "a", "cost": 2.0, "cost_ci95": 0.5},
+        common | {"policy": "b", "cost": None, "cost_ci95": None},
+    ]
+    _summarise(rows, ["policy"])
+    table = capsys.readouterr().out
+    assert "2.000 ± 0.500 (stability undecided)" in table
+    assert (table.count("stability undecided"), "unstable" in table) == (2, False)
+    legend = {text.get_text() for text in plot_sweep(rows, ["alpha"], "net").legends[0].get_texts()}
+    assert legend == {"a", "stability undecided", "b (stability undecided)"}
+
+
+def test_a_failed_write_names_its_file_and_keeps_the_old_one(monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    Path("table.csv").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"cannot write table\.csv: No space left") as caught:
+        write_csv(Path("table.csv"), [{"cost": 1}])
+    assert caught.value.errno == errno.ENOSPC
+    assert [(file.name, file.read_text()) for file in Path().iterdir()] == [("table.csv", "old")]
