@@ -1,6 +1,5 @@
 """The solution of the exact LP, as a policy."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,6 @@ from numpy.typing import NDArray
 
 from aoi_gym.bounds.optimum import solve_optimum
 from aoi_gym.bounds.product import PASS
-from aoi_gym.bounds.truncation import shape_of
 from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.state import AOI, THROUGHPUT, Network, Records, View, record_type
@@ -72,11 +70,8 @@ class Optimal(RulePolicy):
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
         super().__init__(scenario, seed=seed)
         optimum, specs = solve_optimum(self.scenario), self.network.specs
-        positions = np.flatnonzero(specs["kind"] != THROUGHPUT)
-        chains = [
-            (position, math.prod(shape_of(cut)), cut[0] if len(cut) == 2 else 0, cut[-1])
-            for position, cut in zip(positions, optimum.cuts, strict=True)
-        ]
+        cuts = optimum.cuts.items()
+        chains = [(n, (oldest + 1) * (last + 1), oldest, last) for n, (oldest, last) in cuts]
         # In a state that the LP never visits, its most used policy is still greedy.
         cumulative = np.cumsum(optimum.occupancy, axis=0) + 1e-200
         thresholds = (cumulative / cumulative[-1]).astype(np.float32)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.bounds.relaxation import AoIUser, GainTable, relax
+from aoi_gym.bounds.relaxation import GainTable, relax
 from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.state import (
@@ -151,13 +151,8 @@ class Whittle(_Auction):
     default_name = "whittle"
 
     def _aoi_bids(self, plan: Plan) -> _AoIBids:
-        users = tuple(
-            AoIUser(user.mean_arrival, float(success), user.weight)
-            for user, success in zip(self.scenario.users, plan.success, strict=True)
-            if user.kind == "aoi"
-        )
-        relaxation = relax(users, plan.spare_share)
-        tables = [relaxation.gains[user] for user in users]
+        relaxation = relax(self.scenario, plan.spare_share)
+        tables = list(relaxation.gains.values())
         return _AoIBids(relaxation.slot_price, tables, column(self.scenario.users, "weight"))
 
 

@@ -1,6 +1,6 @@
 """Lower bounds on the cost, for Bernoulli networks of any size."""
 
-from aoi_gym.bounds.relaxation import AoIUser, relax
+from aoi_gym.bounds.relaxation import relax
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import column, of_kind, share_slots
 from aoi_gym.scenario.queueing import least_weighted_latency
@@ -19,11 +19,7 @@ def paper_bound(scenario: Scenario) -> float:
 
 def relaxed_bound(scenario: Scenario) -> float:
     """The least cost when the slot budget must hold only on average."""
-    users = tuple(
-        AoIUser(user.mean_arrival, user.mean_success, user.weight)
-        for user in of_kind(scenario.users, "aoi")
-    )
-    return relax(users, scenario.spare_share).bound + _latency_alone(scenario)
+    return relax(scenario, scenario.spare_share).bound + _latency_alone(scenario)
 
 
 def _latency_alone(scenario: Scenario) -> float:

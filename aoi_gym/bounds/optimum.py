@@ -1,7 +1,7 @@
 """The exact optimum: the occupation-measure LP, solved by column generation.
 
 Each column is a deterministic policy, found by value iteration at the master LP's dual prices.
-All throughput users together are one constraint: AoI users may take a share ζ of the slots.
+All throughput users together are one constraint: the arms must leave them their share of the slots.
 """
 
 import functools
@@ -12,13 +12,14 @@ import numpy as np
 from scipy.optimize import linprog
 
 from aoi_gym.bounds import truncation
+from aoi_gym.bounds.arm import build_arm, tabulate, terms_of
 from aoi_gym.bounds.product import Actions, ProductMDP
-from aoi_gym.bounds.truncation import MAX_STATES, QUICK_STATES, Cuts, count_states
+from aoi_gym.bounds.truncation import MAX_STATES, QUICK_STATES, Cuts, count_states, widened
 from aoi_gym.errors import NotApplicableError
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import Floats, column
 
-_MAX_CHAINS = 20
+_MAX_ARMS = 20
 _MAX_COLUMNS = 400
 
 
@@ -35,12 +36,12 @@ class Optimum:
 class _Column(NamedTuple):
     actions: Actions
     cost: float
-    usage: Floats  # of each constraint, as a share of its limit
+    shortfall: Floats  # of each row, as a share of its limit
 
 
 def estimated_states(scenario: Scenario) -> float:
     """The size of the first LP that `solve_optimum` would try."""
-    if len(truncation.chain_users(scenario)) > _MAX_CHAINS:
+    if len(truncation.with_arms(scenario)) > _MAX_ARMS:
         return np.inf
     return float(count_states(truncation.first_cuts(scenario)[0]))
 
@@ -60,11 +61,11 @@ def solve_optimum(scenario: Scenario) -> Optimum:
             master = _Master(scenario, cuts, prices)
             optimum, edges = master.solve()
             work += optimum.work
-            wider, prices = truncation.widened(cuts, edges, target), master.prices
+            wider = {n: widened(scenario.users[n], cuts[n], edges[n], target) for n in cuts}
             is_close = optimum.edge_probability < 1e-5 and count_states(wider) > QUICK_STATES
             if wider == cuts or is_close:
                 return replace(optimum, work=work)
-            cuts = wider
+            cuts, prices = wider, master.prices
     size = f"about {states:.1e}" if states < np.inf else "far more"
     raise NotApplicableError(
         f"the network is too large for the exact optimum: it needs {size} states, "
@@ -73,28 +74,29 @@ def solve_optimum(scenario: Scenario) -> Optimum:
 
 
 class _Master:
-    """The LP over mixtures of policies. Constraint 0 is the AoI users' share of the slots."""
+    """The LP over mixtures of policies. Row 0 is the slots, and the arms' constraints follow."""
 
     def __init__(self, scenario: Scenario, cuts: Cuts, prices: Floats | None) -> None:
-        self._users, self._cuts = truncation.chain_users(scenario), cuts
-        chains = [truncation.build_chain(*pair) for pair in zip(self._users, cuts, strict=True)]
-        self._is_queue = [user.kind == "latency" for user in self._users]
-        self._mdp = ProductMDP(chains, self._is_queue)
-        self._weights, limits = (
-            column(self._users, "cost_weight"),
-            column(self._users, "max_latency"),
+        users, plan, table = scenario.users, scenario.plan, scenario.constraints
+        tables = [tabulate(build_arm(users[n], cut[0]), cut[1]) for n, cut in cuts.items()]
+        self._mdp, self._cuts = ProductMDP(tables), cuts
+        rows = [number for number, row in enumerate(table) if row.user in cuts]
+        sizes = np.array([1, scenario.spare_share, *(table[n].unit * table[n].limit for n in rows)])
+        self._guess = sizes[1:] * [plan.slot_price, *(table[n].base_price for n in rows)]
+        # For each arm: what a slot, a unit of level and an attempt add to the cost and each row.
+        terms = [
+            t.measures @ terms_of(scenario, n, rows).T for n, t in zip(cuts, tables, strict=True)
+        ]
+        fixed, self._per_level, self._per_attempt = (
+            np.reshape(terms, (-1, 3, len(sizes))).swapaxes(0, 1) / sizes
         )
-        self._limited = np.flatnonzero(limits)
-        self._limits = np.append(scenario.spare_share, limits[self._limited])
-
-        plan = scenario.plan
-        guesses = plan.latency_price[column(scenario.users, "max_latency") > 0]
-        self._guess = np.append(plan.slot_price, guesses) * self._limits
+        self._fixed = fixed.sum(axis=0)
+        self._fixed[1] = -1  # the spare share already allows for what the queues need
         self.prices = self._guess if prices is None else prices
         self._scale = float(column(scenario.users, "cost_weight") @ plan.interval) or 1.0
         self._accuracy = 1e-6 if count_states(cuts) <= QUICK_STATES else 3e-5
 
-    def solve(self) -> tuple[Optimum, list[list[float]]]:
+    def solve(self) -> tuple[Optimum, dict[int, list[float]]]:
         # Slack at a finite price keeps the LP feasible; the price rises while slack is in use.
         slack_prices = 2 * np.maximum(self._guess, self.prices)
         columns: list[_Column] = []
@@ -117,44 +119,42 @@ class _Master:
 
     def _price(self) -> tuple[_Column, float]:
         """Find the best policy at the current prices, and the dual bound that it gives."""
-        per_unit = self.prices / self._limits
-        weights = self._weights.copy()
-        weights[self._limited] = per_unit[1:]
-        actions, least = self._mdp.best_policy(weights, per_unit[0], self._accuracy * self._scale)
-        chances = self._mdp.occupancy(actions, self._accuracy / 100)
-        marginals = zip(self._mdp.chains, self._mdp.marginals(chances), strict=True)
-        levels = np.array([chain.level @ marginal for chain, marginal in marginals])
-        attempts = chances[np.isin(actions, np.flatnonzero(np.logical_not(self._is_queue)))].sum()
-        usage = np.append(attempts, levels[self._limited]) / self._limits
-        return _Column(actions, float(self._weights @ levels), usage), least - self.prices.sum()
+        mdp, prices, accuracy = self._mdp, np.append(1, self.prices), self._accuracy
+        charges = self._per_level @ prices, self._per_attempt @ prices
+        actions, least = mdp.best_policy(*charges, accuracy * self._scale)
+        chances = mdp.occupancy(actions, accuracy / 100)
+        levels = [t.level @ law for t, law in zip(mdp.tables, mdp.marginals(chances), strict=True)]
+        attempts = np.bincount(actions + 1, chances, len(levels) + 1)[1:]
+        totals = self._fixed + np.array(levels) @ self._per_level + attempts @ self._per_attempt
+        return _Column(actions, totals[0], totals[1:]), least + self._fixed @ prices
 
     def _mix(self, columns: list[_Column], slack_prices: Floats) -> tuple[float, Floats, Floats]:
         """Solve the master LP and take its duals as the new prices."""
         count = len(slack_prices)
-        usage = np.hstack([np.array([policy.usage for policy in columns]).T, -np.eye(count)])
+        rows = np.hstack([np.array([policy.shortfall for policy in columns]).T, -np.eye(count)])
         solution = linprog(
             np.append([policy.cost for policy in columns], slack_prices) / self._scale,
-            A_ub=usage,
-            b_ub=np.ones(count),
+            A_ub=rows,
+            b_ub=np.zeros(count),
             A_eq=[[1] * len(columns) + [0] * count],
             b_eq=[1],
             method="highs-ds",
             options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
         )
-        if solution.status != 0 or np.max(usage @ solution.x) > 1 + 1e-6:
+        if solution.status != 0 or np.max(rows @ solution.x) > 1e-6:
             raise NotApplicableError(f"HiGHS found no accurate optimum: {solution.message}")
         self.prices = np.maximum(-solution.ineqlin.marginals, 0) * self._scale
         return solution.fun * self._scale, solution.x[:-count], solution.x[-count:]
 
     def _assemble(
         self, columns: list[_Column], shares: Floats
-    ) -> tuple[Optimum, list[list[float]]]:
+    ) -> tuple[Optimum, dict[int, list[float]]]:
         used = [index for index in np.argsort(-shares) if shares[index] > 1e-9]
         actions = np.array([columns[index].actions for index in used])
         occupancy = np.array([self._mdp.occupancy(row, self._accuracy / 100) for row in actions])
         occupancy *= shares[used, None]
-        marginals = self._mdp.marginals(occupancy.sum(axis=0))
-        edges = list(map(truncation.edge_chances, self._users, self._cuts, marginals))
+        laws = zip(self._cuts.items(), self._mdp.marginals(occupancy.sum(axis=0)), strict=True)
+        edges = {n: truncation.edge_chances(cut, law) for (n, cut), law in laws}
         cost = float(sum(shares[index] * columns[index].cost for index in used))
-        edge = float(sum(map(sum, edges)))
+        edge = float(sum(map(sum, edges.values())))
         return Optimum(cost, edge, self._cuts, actions, occupancy, self._mdp.work), edges
