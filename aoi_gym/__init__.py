@@ -16,6 +16,7 @@ from aoi_gym.scenario import (
     User,
     load_scenario,
 )
+from aoi_gym.scenario.generator import generate_scenario
 from aoi_gym.scenario.readers.traces import load_trace
 from aoi_gym.version import VERSION
 
@@ -46,6 +47,7 @@ __all__ = [
     "User",
     "compute_bounds",
     "evaluate",
+    "generate_scenario",
     "load_scenario",
     "load_trace",
     "make_policy",

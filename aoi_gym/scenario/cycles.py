@@ -8,7 +8,7 @@ import numpy as np
 from aoi_gym.scenario.ages import AgeFunction, Floats
 
 _PAUSES = np.unique(np.rint(np.append(np.arange(8), np.geomspace(8, 1e8, 140))))
-_POINTS = 128  # of a geometric law
+_POINTS, _FINE_POINTS = 128, 4096  # of a geometric law
 _TAIL = 30  # e-folds of it
 
 
@@ -21,7 +21,7 @@ class Tradeoff(NamedTuple):
 
 def tradeoff(function: AgeFunction, arrival: float, success: float) -> Tradeoff:
     """After each delivery: pause, wait for a new packet, and send until it gets through."""
-    waits, chances = _two_waits(arrival, success)
+    waits, chances = two_waits(arrival, success)
     stale = (1 - arrival) * (1 - success)
     delivered_age = stale / (1 - stale)
     lengths = _PAUSES[:, None] + waits
@@ -34,14 +34,14 @@ def least_cost(function: AgeFunction, arrival: float, success: float) -> float:
     """The mean of f(AoI) for a user that is always served, or a little less."""
     if function.form == "linear":
         return 1 / arrival + 1 / success - 1
-    ages, chances = _two_waits(arrival, success, rounds_down=True)
-    return float(function(ages) @ chances)
+    ages, chances = two_waits(arrival, success, _FINE_POINTS)
+    return float(function(ages - ages[0] + 1) @ chances)
 
 
-def _two_waits(first: float, second: float, rounds_down: bool = False) -> tuple[Floats, Floats]:
+def two_waits(first: float, second: float, points: int = _POINTS) -> tuple[Floats, Floats]:
     """The law of the slots until one event and then another, which may come in the same slot."""
-    step = math.ceil(_TAIL / _POINTS / min(first, second))
-    misses = [(1 - chance) ** step for chance in (first, second)]
-    one, other = ((1 - miss) * miss ** np.arange(_POINTS) for miss in misses)
-    chances = np.convolve(one, other)
-    return np.arange(len(chances)) * float(step) + (1 if rounds_down else step), chances
+    step = math.ceil(_TAIL / points / min(first, second))
+    quick, slow = sorted((1 - chance) ** step for chance in (first, second))
+    steps = np.arange(min(2 * points, math.ceil(8 * _TAIL / (1 - slow))))
+    chances = (1 - quick) * (1 - slow) * slow**steps * np.cumsum((quick / (slow or 1)) ** steps)
+    return (steps + 1.0) * step, chances

@@ -1,0 +1,40 @@
+"""The generator's networks are valid, varied, and apart for each purpose."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from aoi_gym import InputError, generate_scenario
+from aoi_gym.scenario.generator import FAMILIES, PURPOSES
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_networks_pass_every_check_of_feasibility(family):
+    with warnings.catch_warnings(action="error"):
+        networks = [generate_scenario(seed, family, purpose="tuning") for seed in range(40)]
+    assert all(2 <= len(network.users) <= 50 and network.load <= 0.95 for network in networks)
+    assert all(any(user.cost_weight for user in network.users) for network in networks)
+
+
+def test_a_mixture_spans_the_whole_model():
+    networks = [generate_scenario(seed, purpose="tuning") for seed in range(80)]
+    users = [user for network in networks for user in network.users]
+    assert len({user.age_function.form for user in users}) == 6
+    limited = {row.measure for network in networks for row in network.constraints}
+    assert limited == {"latency", "throughput", "age_cost", "attempts"}
+    assert {getattr(user.success, "knowledge", None) for user in users} >= {"feedback", "previous"}
+    assert {type(user.arrival).__name__ for user in users} >= {"Periodic", "OnOff", "float"}
+    assert np.ptp(np.log10([user.weight for user in users])) > 1.9
+    assert max(network.capacity for network in networks) > 1
+
+
+def test_a_seed_repeats_and_purposes_differ():
+    assert generate_scenario(3, users=5) == generate_scenario(3, users=5)
+    assert len({generate_scenario(3, purpose=purpose) for purpose in PURPOSES}) == len(PURPOSES)
+
+
+@pytest.mark.parametrize("options", [{"family": "heavy"}, {"users": 1}, {"purpose": "test"}])
+def test_bad_arguments_are_named(options):
+    with pytest.raises(InputError, match=next(iter(options))):
+        generate_scenario(0, **options)
