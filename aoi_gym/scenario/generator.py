@@ -131,9 +131,10 @@ def _channel(rng: Generator, ranges: _Family, is_plain: bool) -> float | Gilbert
     if is_plain or luck >= ranges.fading + ranges.hidden:
         return min(round(rng.uniform(0.2, 1.06), 2), 1.0)
     known: Any = "current" if rng.random() < 0.7 else "previous"
-    good, moves = round(rng.uniform(0.6, 1), 2), [_rounded(_spread(rng, 0.04, 0.4)) for _ in "ab"]
+    good = round(rng.uniform(0.6, 1), 2)
+    leave, back = sorted(_rounded(_spread(rng, 0.04, 0.4)) for _ in range(2))
     bad = round(rng.uniform(0.1, 0.6) * good, 2)
-    return GilbertElliott(good, bad, *sorted(moves), "feedback" if luck < ranges.hidden else known)
+    return GilbertElliott(good, bad, leave, back, "feedback" if luck < ranges.hidden else known)
 
 
 def _source(rng: Generator, ranges: _Family, rate: float) -> float | Periodic | OnOff:
@@ -174,7 +175,7 @@ def _aoi_user(
 def _demanding_user(
     rng: Generator, ranges: _Family, kind: str, success: float | GilbertElliott, share: float
 ) -> User:
-    rate = max(share * getattr(success, "mean", success), 2e-6)
+    rate = max(share * (success if isinstance(success, float) else success.mean), 2e-6)
     if kind == "throughput" or rate < _LEAST_ARRIVAL:
         return User("throughput", success=success, min_throughput=_rounded(rate, math.floor))
     return User("latency", arrival=_source(rng, ranges, rate), success=success)
