@@ -39,9 +39,6 @@ class Batch:
         self.reward_function = reward if callable(reward) else None
         self._width = len(self.network.template)
         self._nobody = np.zeros(size, np.bool_)
-        # Once it has freed one large block, glibc stops handing each step's arrays back to the
-        # system, whose page faults would cost more than the step.
-        np.empty(min(1024 * size * self.users, 30_000_000), np.uint8)
         self._arrays = (*self.network, *self.state)
 
     def seed(self, seeds: Sequence[int | None]) -> None:
