@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -29,6 +30,10 @@ def weights(folder):
 def final_arrays(folder):
     arrays = read_archive(Path(folder) / "checkpoint.safetensors").arrays
     return {name: array.tobytes() for name, array in arrays.items()}
+
+
+def as_version_7(data):
+    return re.sub(rb'(format_version\\": )\d', rb"\g<1>7", data, count=1)
 
 
 @pytest.fixture
@@ -152,7 +157,7 @@ def test_a_finished_run_can_be_extended(run):
     [
         ("{}.safetensors", lambda data: data[:-100], "damaged or cut short"),
         ("{}.safetensors", lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], "checksum"),
-        ("{}.safetensors", lambda data: data.replace(b'n\\": 1', b'n\\": 7', 1), "version is 7"),
+        ("{}.safetensors", as_version_7, "version is 7"),
         ("{}.safetensors", None, "is missing"),
         ("run.json", lambda data: data[:50], r"run\.json is missing or damaged"),
         ("run.json", lambda data: data.replace(b'"hidden": 32', b'"hidden": 8'), "hidden is 32"),

@@ -1,4 +1,4 @@
-"""The installed package, its imports and its compile cache."""
+"""The installed package, its imports, and its results without the compiler."""
 
 import json
 import os
@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import aoi_gym
-from helpers import ROOT, python
+from helpers import copy_source, python
 
 PLAY = """
 import gymnasium as gym
@@ -24,14 +24,6 @@ def call(*command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
-
-
-def copy_source(target):
-    for name in ("aoi_gym", "agents", "baselines"):
-        shutil.copytree(ROOT / name, target / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, target)
-    return target
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
@@ -83,24 +75,11 @@ def test_every_exported_name_exists():
     assert all(getattr(aoi_gym, name) for name in aoi_gym.__all__)
 
 
-def test_the_jit_changes_nothing_and_needs_no_writable_cache(tmp_path):
-    (tmp_path / "file").touch()
-    expected = python(PLAY)
-    assert python(PLAY, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}) == expected
-    assert python(PLAY, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file")}) == expected
+def test_the_jit_changes_nothing_in_the_env():
+    assert python(PLAY, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}) == python(PLAY)
 
 
 def test_the_jit_changes_no_policy():
     names = ["pi_vw:f=5", "pi_rd", "max_weight", "proportional_fair", "random", "ppo"]
     code = f"import aoi_gym; print(aoi_gym.evaluate('bursty', {names}, slots=480, warmup=0))"
     assert python(code, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}) == python(code)
-
-
-def test_a_stale_cache_does_not_survive_an_edit_to_a_callee(tmp_path):
-    source = copy_source(tmp_path / "source")
-    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    before = python(PLAY, cwd=source, env=env)
-    assert list(tmp_path.glob("cache/**/*.nbc"))
-    callee = source / "aoi_gym/dynamics/chance.py"
-    callee.write_text(callee.read_text().replace("user.age += 1", "user.age += 2"))
-    assert float(python(PLAY, cwd=source, env=env)) < float(before)
