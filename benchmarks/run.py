@@ -14,6 +14,7 @@ from unittest import mock
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 import aoi_gym
 from aoi_gym import User
@@ -27,19 +28,23 @@ def seconds(work: Work) -> float:
     return time.perf_counter() - start
 
 
-def alternate(first: Work, second: Work, rounds: int) -> tuple[float, float, float]:
-    """After a warm-up, the median time of each side, and the median of second / first."""
+def alternate(first: Work, second: Work, rounds: int) -> tuple[float, float, NDArray[np.float64]]:
+    """After a warm-up, the median time of each side, and second / first in each round."""
     first(), second()
     times = np.array([(seconds(first), seconds(second)) for _ in range(rounds)])
     one, two = np.median(times, axis=0)
-    return one, two, float(np.median(times[:, 1] / times[:, 0]))
+    return one, two, times[:, 1] / times[:, 0]
 
 
-def report(what: str, detail: str, value: float, target: str) -> None:
+def report(what: str, detail: str, rounds: ArrayLike, target: str) -> None:
+    """Print a row of docs/speed.md: the median of the rounds, and their middle half."""
+    values = np.asarray(rounds, np.float64)
+    low, median, high = np.percentile(values, [25, 50, 75])
+    spread = f"{low:.3g} to {high:.3g}" if values.size > 1 else "one run"
     relation, limit = target.split()
-    holds = value >= float(limit) if relation == "≥" else value <= float(limit)
-    verdict = "" if holds else " MISSED"
-    print(f"| {what} | {detail} | {value:.3g} | {target}{verdict} |", flush=True)
+    holds = median >= float(limit) if relation == "≥" else median <= float(limit)
+    miss = "" if holds else f" (MISSED {target})"
+    print(f"| {what} | {detail} | {median:.3g}{miss} | {spread} |", flush=True)
 
 
 def stepping(env: Any, steps: int) -> Work:
@@ -194,6 +199,6 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(benchmarks):
         sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(benchmarks)}")
     warnings.simplefilter("ignore", aoi_gym.AoIGymWarning)  # short runs are timed, not scored
-    print("| Ratio | The two sides | Measured | Target |\n|---|---|---|---|")
+    print("| Ratio | The two sides | Median | Spread |\n|---|---|---|---|")
     for name in sys.argv[1:] or benchmarks:
         benchmarks[name]()
