@@ -8,7 +8,7 @@ from rich.table import Table
 
 from aoi_gym.cli import options
 from aoi_gym.errors import InputError, NotApplicableError, counted
-from aoi_gym.scenario import Scenario, Trace
+from aoi_gym.scenario import Scenario, Trace, User
 from aoi_gym.storage import to_json
 from aoi_gym.terminal import as_text, make_table, number
 
@@ -22,6 +22,10 @@ _COLUMNS = {
     "theta": "θ",
     "best_latency": "best latency",
 }
+# The limits of the wider model, and what else `check` shows of a user there.
+_WIDE_LIMITS = ("max_aoi", "max_latency", "min_throughput", "max_attempts")
+_WIDE_COLUMNS = ("knowledge", "age_cost", "arrival", "success", "weight", *_WIDE_LIMITS, "load")
+_SHOWN_VALUES = 6  # of a list of costs
 
 
 def check(
@@ -30,28 +34,38 @@ def check(
     changes: options.Changes = None,
     as_json: options.Json = False,
 ) -> None:
-    """Check a scenario, and show its load and the paper's constants."""
+    """Check a scenario, and show its load, its limits and the paper's constants."""
     if file is not None and source is not None:
         raise InputError("the scenario is given twice; keep one", "scenario")
     scenario = options.scenario_from(source if file is None else file, changes)
-    users, notes = _describe(scenario)
+    users, notes = _describe_wide(scenario) if scenario.is_wide else _describe(scenario)
     traces = _describe_traces(scenario)
     if as_json:
         summary = {"load": scenario.load, "spare_share": scenario.spare_share}
+        summary |= {"capacity": scenario.capacity} if scenario.is_wide else {}
         details = {"users": users, "traces": traces, "notes": notes}
         print(to_json({"scenario": scenario.name, **summary, **details}))
         return
-    rows = [
-        [user["name"], user["kind"], *(number(user[key]) for key in _COLUMNS)] for user in users
-    ]
-    heading = (
-        f"{scenario.name}: {counted(len(users), 'user')}, load {scenario.load:.4f}, "
-        f"spare share ζ {scenario.spare_share:.4f}"
-    )
-    tables = [make_table(["user", "kind", *_COLUMNS.values()], rows, 2)]
+    heading = f"{scenario.name}: {counted(len(users), 'user')}, load {scenario.load:.4f}"
+    if scenario.is_wide:
+        heading += f", capacity {scenario.capacity}"
+        columns = {key: key for key in _WIDE_COLUMNS if any(u[key] is not None for u in users)}
+    else:
+        heading += f", spare share ζ {scenario.spare_share:.4f}"
+        columns = _COLUMNS
+    rows = [[user["name"], user["kind"], *(_cell(user[key]) for key in columns)] for user in users]
+    words = 2 + len(columns.keys() & {"knowledge", "age_cost"})
+    tables = [make_table(["user", "kind", *columns.values()], rows, words)]
     if traces:
         tables.append(_trace_table(traces))
     print(as_text([heading, *(part for table in tables for part in ("", table)), *notes]))
+
+
+def _cell(value: str | float | tuple[float, ...] | None) -> str:
+    if isinstance(value, tuple):
+        shown = " ".join(f"{cost:g}" for cost in value[:_SHOWN_VALUES])
+        return shown + " …" * (len(value) > _SHOWN_VALUES)
+    return value if isinstance(value, str) else number(value)
 
 
 def _describe_traces(scenario: Scenario) -> list[dict[str, Any]]:
@@ -96,21 +110,48 @@ def _describe(scenario: Scenario) -> tuple[list[dict[str, Any]], list[str]]:
     if not scenario.is_memoryless:
         notes.append("arrival and success are long-run means, and the constants follow from them")
     users = [
-        {
-            "name": user.name,
-            "kind": user.kind,
-            "arrival": None if user.kind == "throughput" else user.mean_arrival,
-            "success": user.mean_success,
-            "weight": None if user.is_constraint else user.weight,
-            "target": user.max_latency or user.min_throughput,
-            "load": user.demand / user.mean_success or None,
-            "interval": next(intervals, None) if user.kind == "aoi" else None,
-            "theta": share or None,
-            "best_latency": user.best_latency,
-        }
+        _describe_user(user, next(intervals, None) if user.kind == "aoi" else None, share or None)
         for user, share in zip(scenario.users, shares.tolist(), strict=True)
     ]
     return users, notes
+
+
+def _describe_wide(scenario: Scenario) -> tuple[list[dict[str, Any]], list[str]]:
+    """The paper's constants belong to the paper's model, so they stay empty."""
+    users = [
+        _describe_user(user)
+        | {
+            "knowledge": getattr(user.success, "knowledge", None),
+            "age_cost": user.age_cost if user.kind == "aoi" else None,
+            **{key: getattr(user, key) for key in _WIDE_LIMITS},
+        }
+        for user in scenario.users
+    ]
+    notes = []
+    if scenario.capacity > 1 and scenario.load:
+        notes.append("a user's load is transmissions a slot; the total is a share of the capacity")
+    if any(user.max_aoi is not None for user in scenario.users):
+        notes.append("the load of a max_aoi is the least that it could need; it may need more")
+    if not scenario.is_memoryless:
+        notes.append("arrival and success are long-run means")
+    return users, notes
+
+
+def _describe_user(
+    user: User, interval: float | None = None, theta: float | None = None
+) -> dict[str, Any]:
+    return {
+        "name": user.name,
+        "kind": user.kind,
+        "arrival": None if user.kind == "throughput" else user.mean_arrival,
+        "success": user.mean_success,
+        "weight": None if user.is_constraint else user.weight,
+        "target": user.max_aoi or user.max_latency or user.min_throughput,
+        "load": user.least_deliveries / user.mean_success or None,
+        "interval": interval,
+        "theta": theta,
+        "best_latency": user.best_latency,
+    }
 
 
 def bound(

@@ -37,7 +37,9 @@ Source = Annotated[
 Changes = Annotated[
     list[str] | None,
     typer.Option(
-        "--set", metavar="KEY=VALUE", help="Change the scenario: alpha=0.3, or USER.alpha=0.3."
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change the scenario: alpha=0.3, USER.alpha=0.3 or capacity=2.",
     ),
 ]
 Policies = Annotated[

@@ -97,10 +97,7 @@ def read_age_cost(given: Any) -> AgeFunction:
 @functools.lru_cache(maxsize=256)  # users with equal costs share one table of sums
 def _from_text(text: str) -> AgeFunction:
     if re.match(r"\s*[\[(\d.+-]", text):
-        inner = text.strip().strip("[]()")
-        # Beside semicolons, a comma is a decimal comma.
-        items = re.findall(r"[^\s,;]+", inner.replace(",", ".") if ";" in inner else inner)
-        return _from_list([_number(item) for item in items])
+        return _from_list(_split(text.strip()))
     form, colon, number = (part.strip() for part in text.lower().partition(":"))
     if form not in FORMS[:-1]:
         raise unknown("age_cost", form, FORMS[:-1])
@@ -109,7 +106,7 @@ def _from_text(text: str) -> AgeFunction:
         raise InputError(
             f"age_cost {quote(text)} is malformed; write it like {example}", "age_cost"
         )
-    value = _number(number.replace(",", "."))
+    value = _number(number)
     try:
         if form == "power":
             return AgeFunction(form, check_number("N", value, 0.01, 20))
@@ -122,9 +119,26 @@ def _from_text(text: str) -> AgeFunction:
     return AgeFunction(form)
 
 
+def _split(text: str) -> list[str]:
+    """Split a list that is written in one cell."""
+    inner = text.strip("[]()").strip()
+    # Where semicolons or spaces alone part the values, a comma is a decimal comma.
+    is_spaced = len(inner.split()) > 1 and not re.search(r",\s|\s,", inner)
+    items = re.findall(r"[^\s;]+" if ";" in inner or is_spaced else r"[^\s,]+", inner)
+    if len(items) == 1 and inner == text:
+        raise InputError(
+            f"age_cost {quote(text)} is a single number; write a form such as power:2, or a list "
+            "such as 1 2 4",
+            "age_cost",
+        )
+    return items
+
+
 def _number(text: str) -> float | str:
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):  # 1,500 has two readings
+        return text
     try:
-        return float(text)
+        return float(text.replace(",", "."))
     except ValueError:
         return text
 
@@ -136,7 +150,8 @@ def _from_list(items: list[Any] | tuple[Any, ...]) -> AgeFunction:
             f"{_MAX_LIST:,} values",
             "age_cost",
         )
-    values = tuple(check_number("age_cost", item, 0, 1e30) for item in items)
+    numbers = (_number(item) if isinstance(item, str) else item for item in items)
+    values = tuple(check_number("age_cost", number, 0, 1e30) for number in numbers)
     if falls := np.flatnonzero(np.diff(values) < 0).tolist():
         age = falls[0] + 1
         raise InputError(

@@ -7,6 +7,8 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from aoi_gym.errors import InputError, check_choice, check_whole, located, quote, unknown
 from aoi_gym.scenario.model import MAX_USERS, Scenario
 from aoi_gym.scenario.processes import GilbertElliott, OnOff, Periodic, Trace
@@ -47,11 +49,9 @@ def _keys_of(models: Models) -> list[str]:
 
 _LIMITS = ("max_latency", "min_throughput", "max_aoi", "max_attempts")
 _PLAIN_KEYS = ("kind", "name", "weight", *_LIMITS, "age_cost")
-USER_KEYS = tuple(
-    dict.fromkeys(
-        [*_PLAIN_KEYS, "count", "channel", "traffic", *_keys_of(CHANNELS), *_keys_of(TRAFFIC)]
-    )
-)
+_MODEL_KEYS = ("channel", "traffic", *_keys_of(CHANNELS), *_keys_of(TRAFFIC))
+# A table of users has no top level, so its rows may hold the network's capacity.
+USER_KEYS = tuple(dict.fromkeys([*_PLAIN_KEYS, "count", *_MODEL_KEYS, "capacity"]))
 _TOP_KEYS = ("users", "name", "queue_order", "capacity", "format_version")
 _KEYWORDS = ("kind", "channel", "traffic", "knowledge", "trace_format", "queue_order")
 _MAY_EXCEED_ONE = (
@@ -62,6 +62,7 @@ _MAY_EXCEED_ONE = (
     "slot_ms",
     "row_slots",
     "full_rate",
+    "capacity",
     "format_version",
 )
 _IGNORED = ("note", "notes", "comment", "comments", "remarks", "description")
@@ -100,7 +101,7 @@ def read_value(key: str, value: Any, decimal_comma: bool = False) -> Any:
         return int(number[1]) if number else value.strip()
     if key in _KEYWORDS:
         return normalise(value)
-    is_fraction = key not in (*_MAY_EXCEED_ONE, "max_aoi", "capacity")
+    is_fraction = "%" in value if key == "max_aoi" else key not in _MAY_EXCEED_ONE
     return parse_number(key, value, is_fraction=is_fraction, decimal_comma=decimal_comma)
 
 
@@ -111,6 +112,7 @@ def scenario_from(document: Any, folder: Path, name: str) -> Scenario:
         raise InputError(f"expected a list of users, not {quote(top)}")
     try:
         fields = read_fields(top, _TOP_KEYS)
+        check_whole("capacity", fields.get("capacity", 1), 1, MAX_USERS)
     except InputError as error:
         raise _at(error, top, []) from None
     if "format_version" in fields:
@@ -132,7 +134,12 @@ def scenario_from(document: Any, folder: Path, name: str) -> Scenario:
     users: list[User] = []
     for position, table in enumerate(tables, 1):
         try:
-            users += _users_from(read_fields(table, USER_KEYS, decimal_comma), read_trace)
+            own = read_fields(table, USER_KEYS, decimal_comma)
+            if "capacity" in own:
+                _lift_capacity(own, fields, has_top=top is document)
+                if not own:
+                    continue
+            users += _users_from(own, read_trace)
         except InputError as error:
             names = [value for key, value in table.items() if normalise(str(key)) == "name"]
             label = f"user {position}" + (f" ({quote(names[0])})" if names and names[0] else "")
@@ -140,6 +147,21 @@ def scenario_from(document: Any, folder: Path, name: str) -> Scenario:
         if len(users) > MAX_USERS:
             raise InputError(f"user {position}: too many users; the limit is {MAX_USERS:,}")
     return Scenario(users, **{"name": name, **fields})
+
+
+def _lift_capacity(own: dict[str, Any], network: dict[str, Any], has_top: bool) -> None:
+    """Move a row's capacity to the network."""
+    if has_top:
+        raise InputError(
+            "capacity belongs to the whole network; move it to the top, above the users", "capacity"
+        )
+    capacity = check_whole("capacity", own.pop("capacity"), 1, MAX_USERS)
+    if network.setdefault("capacity", capacity) != capacity:
+        raise InputError(
+            f"capacity is {capacity} here and {network['capacity']} above; it belongs to the whole "
+            "network, so give it once",
+            "capacity",
+        )
 
 
 def read_fields(
@@ -242,21 +264,33 @@ def scenario_to_document(scenario: Scenario) -> dict[str, Any]:
 def with_values(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
     """Copy a scenario with some numbers changed.
 
-    A key such as `alpha` sets every user that has it; `NAME.alpha` sets one user.
+    A key such as `alpha` sets every user that has it; `NAME.alpha` sets one user. Every AoI user
+    has an `age_cost`, and `capacity` belongs to the network.
     """
-    tables = [user_to_fields(user) for user in scenario.users]
+    tables, capacity = [user_to_fields(user) for user in scenario.users], scenario.capacity
     for target, value in values.items():
         name, _, written = target.rpartition(".")
         key = canonical_key(written, USER_KEYS)
         if key in ("trace", *_LOG_KEYS):
             raise InputError(f"{key} can be changed only in the scenario file", key)
+        if key == "capacity":
+            if name:
+                raise InputError("capacity belongs to the whole network; name no user", key)
+            capacity = read_value(key, value)
+            continue
         if name:
             check_choice("user", name, [table["name"] for table in tables])
-        chosen = [table for table in tables if (table["name"] == name if name else key in table)]
+            chosen = [table for table in tables if table["name"] == name]
+        elif key == "age_cost":
+            chosen = [table for table in tables if table["kind"] == "aoi"]
+            if not chosen:
+                raise InputError("age_cost is for aoi users, and the scenario has none", key)
+        else:
+            chosen = [table for table in tables if key in table]
         if not chosen:
             raise InputError(f"no user has {key}; name one, as in {tables[0]['name']}.{key}")
         for table in chosen:
-            table[key] = read_value(key, value)
+            table[key] = value.tolist() if isinstance(value, np.ndarray) else read_value(key, value)
     users = []
     for old, table in zip(scenario.users, tables, strict=True):
 
@@ -266,4 +300,4 @@ def with_values(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
 
         with located(f"user {old.name!r}"):
             users += [old] if table == user_to_fields(old) else _users_from(table, same_trace)
-    return dataclasses.replace(scenario, users=users)
+    return dataclasses.replace(scenario, users=users, capacity=capacity)

@@ -10,7 +10,7 @@ from pathlib import Path
 from aoi_gym.errors import InputError
 from aoi_gym.scenario.model import MAX_USERS
 from aoi_gym.scenario.readers.documents import Table
-from aoi_gym.scenario.readers.text import normalise
+from aoi_gym.scenario.readers.text import normalise, warn_about
 from aoi_gym.scenario.readers.workbook import only_sheet, read_sheets
 from aoi_gym.scenario.user import KINDS
 
@@ -18,6 +18,7 @@ _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 100
 _BLANKS = ("", "-", "\u2013", "\u2014", "n/a")
 _INDEX_HEADING = re.compile(r"|Unnamed: \d+(\.\d+)?|index")
+_CAPACITY_LINE = re.compile(r"\W*capacity\W+\d+(\.0)?\W*", re.IGNORECASE)
 _KIND_HEADING = re.compile(r"(^|\t)(kind|type)\t", re.IGNORECASE | re.MULTILINE)
 
 
@@ -30,6 +31,9 @@ def read_xlsx(path: Path) -> list[Table]:
 def read_csv(text: str) -> list[Table]:
     lines = io.StringIO(text).readlines()
     start, delimiter = _find_header(lines)
+    for number, title in enumerate(lines[:start], 1):
+        if _CAPACITY_LINE.fullmatch(title):
+            warn_about(f"line {number}", "a title is ignored; give capacity in a column of its own")
     rows = _rows(lines, start, delimiter)
     _, header = next(rows)
     # pandas writes its row numbers first, under no heading or one of its own.
