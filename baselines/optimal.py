@@ -1,79 +1,111 @@
 """The solution of the exact LP, as a policy."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
+from aoi_gym.bounds.moves import Indices, Layouts, inner_state, lay_out
 from aoi_gym.bounds.optimum import solve_optimum
-from aoi_gym.bounds.product import PASS
+from aoi_gym.bounds.product import Actions
+from aoi_gym.bounds.truncation import flat_from
 from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.state import AOI, THROUGHPUT, Network, Records, View, record_type
+from aoi_gym.dynamics.state import AOI, Network, Record, Records, View, record_type
 from aoi_gym.dynamics.streams import draw_pair
 from aoi_gym.scenario import ScenarioLike
-from aoi_gym.simulation.picking import Desk
+from aoi_gym.scenario.planning import Floats
+from aoi_gym.simulation.picking import Desk, no_picks, offer
 from aoi_gym.simulation.rules import RulePolicy
 
-_CHAIN = record_type(position="i8", states="i8", oldest_packet="i8", last="i8")
+_PLACE = record_type(arm="i8", stride="i8", width="i8", last="i8", per_last="f8")
+_NO_ARM = -1
+_CHOSEN = 1e100  # a value above any debt
+_FAR = 1.5  # times its cut: a counter past this is served at any price
+_ROUND = 5000  # slots in which policies that never meet each take their turn
 
 
 class _Table(NamedTuple):
-    chains: Records
-    actions: NDArray[np.int8]  # (policies, states)
+    places: Records  # (users,)
+    layouts: Layouts
+    sets: Indices  # (actions, arms)
+    actions: Actions  # (policies, states)
     thresholds: NDArray[np.float32]  # (policies, states): cumulative chances of the policies
+    takes_turns: bool
+
+
+@inlined
+def _counter(spec: Record, user: Record) -> int:
+    return int(user.age - user.packet_age if spec.kind == AOI else user.backlog)
+
+
+@inlined
+def _action(table: _Table, network: Network, view: View, desk: Desk) -> int:
+    state = 0
+    for position in range(len(view.users)):
+        place, spec, user = table.places[position], network.specs[position], view.users[position]
+        if place.arm != _NO_ARM:
+            note = desk.notes[position]
+            note.quiet = user.packet_age if spec.kind == AOI else (note.quiet + 1) * (1 - user.arrived)
+            inner = inner_state(table.layouts, place.arm, user, note.quiet)
+            state += place.stride * (min(_counter(spec, user), place.last) * place.width + inner)
+    luck, policy = draw_pair(desk.turn)[0], 0
+    if table.takes_turns:
+        luck = desk.turn.slot % _ROUND / _ROUND
+    while policy + 1 < len(table.actions) and luck >= table.thresholds[policy, state]:
+        policy += 1
+    return int(table.actions[policy, state])
 
 
 @inlined
 def _look_up(table: _Table, network: Network, view: View, desk: Desk) -> int:
-    specs, users, notes, turn = network.specs, view.users, desk.notes, desk.turn
-    state, overflowing, furthest = 0, len(users), 1.0
-    for index in range(len(table.chains)):
-        chain = table.chains[index]
-        user = users[chain.position]
-        count = user.age - user.packet_age if specs[chain.position].kind == AOI else user.backlog
-        row = min(user.packet_age, chain.oldest_packet)
-        state = state * chain.states + row * (chain.last + 1) + min(count, chain.last)
-        if count > furthest * chain.last:
-            overflowing, furthest = chain.position, count / chain.last
-
-    owed, owed_slots = len(users), -np.inf
-    for position in range(len(users)):
-        if specs[position].kind == THROUGHPUT:
-            behind = shortfall(
-                network,
-                network.constraints[specs[position].first_row],
-                users[position],
-                users[position].backlog,
-            )
-            behind /= specs[position].success
-            notes[position].debt = next_debt(notes[position].debt, behind, -np.inf)
-            if notes[position].debt > owed_slots:
-                owed, owed_slots = position, notes[position].debt
-
-    luck, _ = draw_pair(turn)
-    policy = 0
-    while policy + 1 < len(table.actions) and luck >= table.thresholds[policy, state]:
-        policy += 1
-    choice = table.actions[policy, state]
-    # Past a cut the table's edge applies; far past it, that user is served so that it returns.
-    if overflowing < len(users) and (choice == PASS or furthest > 1.5):
-        return overflowing
-    return owed if choice == PASS else int(table.chains[choice].position)
+    action, lead = _action(table, network, view, desk), no_picks(network, desk, -np.inf)
+    for position in range(len(view.users)):
+        place, spec, user = table.places[position], network.specs[position], view.users[position]
+        if place.arm == _NO_ARM:
+            note = desk.notes[position]
+            behind = shortfall(network, network.constraints[spec.first_row], user, 0.0)
+            value = note.debt = next_debt(note.debt, behind / spec.success, -np.inf)
+            is_wanted = value > 0 or not spec.has_budget
+        else:
+            # Past its cut a user takes a free slot, and far past it any, so that it returns.
+            depth = _counter(spec, user) * place.per_last * (user.success_now > 0)
+            is_chosen = table.sets[action, place.arm]
+            value, is_wanted = _CHOSEN * (_FAR if is_chosen and depth < _FAR else depth), is_chosen or depth > 1
+        if is_wanted:
+            lead = offer(network, desk, lead, position, value)
+    return lead[1]
 
 
 class Optimal(RulePolicy):
-    """Follows the LP's randomised policy; slots that it passes go to the largest debt."""
+    """Follows the LP's randomised policy; slots that it leaves go to the largest debts."""
 
     default_name, rule = "optimal", staticmethod(_look_up)
 
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
         super().__init__(scenario, seed=seed)
-        optimum, specs = solve_optimum(self.scenario), self.network.specs
-        cuts = optimum.cuts.items()
-        chains = [(n, (oldest + 1) * (last + 1), oldest, last) for n, (oldest, last) in cuts]
+        optimum, users = solve_optimum(self.scenario), self.scenario.users
+        places, stride = np.full(len(users), _NO_ARM, _PLACE), optimum.actions.shape[1]
+        for arm, (position, cut) in enumerate(optimum.cuts.items()):
+            width = len(optimum.moves[arm].success)
+            stride //= width * (cut.last + 1)
+            can_overflow = 0 < cut.last < flat_from(users[position])
+            places[position] = arm, stride, width, cut.last, can_overflow / max(cut.last, 1)
+        weights, takes_turns = optimum.occupancy, not _all_meet(optimum.occupancy)
+        if takes_turns:
+            weights = np.broadcast_to(weights.sum(axis=1, keepdims=True), weights.shape)
         # In a state that the LP never visits, its most used policy is still greedy.
-        cumulative = np.cumsum(optimum.occupancy, axis=0) + 1e-200
-        thresholds = (cumulative / cumulative[-1]).astype(np.float32)
-        self.parameters = _Table(np.array(chains, _CHAIN), optimum.actions, thresholds)
-        self.first_notes = np.zeros(len(specs), record_type(debt="f8"))
+        cumulative = np.cumsum(weights, axis=0) + 1e-200
+        thresholds = np.ascontiguousarray(cumulative / cumulative[-1], np.float32)
+        layouts = lay_out([users[position] for position in optimum.cuts], optimum.moves)
+        self.parameters = _Table(places, layouts, optimum.sets, optimum.actions, thresholds, takes_turns)
+        self.first_notes = np.zeros(len(users), record_type(debt="f8", quiet="i8"))
+
+
+def _all_meet(occupancy: Floats) -> bool:
+    """Whether the policies share enough states for a random choice in each to reach them all."""
+    laws = occupancy / occupancy.sum(axis=1, keepdims=True)
+    shared = [np.minimum(*pair).sum() for pair in itertools.product(laws, repeat=2)]
+    return bool(connected_components(np.reshape(shared, (len(laws), -1)) > 1e-3)[0] == 1)

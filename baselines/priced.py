@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.bounds.relaxation import GainTable, relax
+from aoi_gym.bounds.relaxation import relax
+from aoi_gym.bounds.renewal import GainTable
 from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.state import (
@@ -151,8 +152,8 @@ class Whittle(_Auction):
     default_name = "whittle"
 
     def _aoi_bids(self, plan: Plan) -> _AoIBids:
-        relaxation = relax(self.scenario, plan.spare_share)
-        tables = list(relaxation.gains.values())
+        relaxation = relax(self.scenario, memory=False)
+        tables = [relaxation.gains[position] for position in sorted(relaxation.gains)]
         return _AoIBids(relaxation.slot_price, tables, column(self.scenario.users, "weight"))
 
 

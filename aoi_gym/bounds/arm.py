@@ -1,70 +1,129 @@
-"""One user as a small MDP: its arm. The bound, the index and the exact optimum are built from it.
+"""One user as a small MDP: its arm.
 
-A state is the age of the newest packet and a counter: a latency user's backlog, or an AoI user's
-gap, its AoI less that age. A slot's measures are those of a `Shortfall`.
+A state is a counter and an inner state (see `moves`). The counter is a latency user's backlog, or
+an AoI user's gap: its AoI less the age of its newest packet. A throughput user's stays at 0.
+A slot's measures are those of a `Shortfall`, and the cost and the constraints are sums of them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from aoi_gym.bounds.channels import describe_channel
+from aoi_gym.bounds.moves import Indices, Moves, build_moves, silence
+from aoi_gym.dynamics.jit import kernel
 from aoi_gym.scenario import Scenario, User
 from aoi_gym.scenario.constraints import Shortfall
 from aoi_gym.scenario.planning import Floats
 
-Indices = NDArray[np.int64]
+SLOT, LEVEL, ARRIVAL, DELIVERY, ATTEMPT = range(len(Shortfall._fields))
+_LONGEST_TAIL = 1_000_000
+
+
+class Cut(NamedTuple):
+    """Where an arm's states end."""
+
+    last: int = 0  # of the counter
+    oldest: int = 0  # of the packet age
+    beliefs: int = 2  # of a hidden channel
 
 
 class Arm(NamedTuple):
-    arrival: float  # an arrival sets the packet age to 0
-    success: float
-    older: Indices  # the packet age that follows each one otherwise; it stops at the cut
-    is_queue: bool
+    """State number = counter × inner states + inner state. Rows are passed first, then served."""
+
+    moves: Moves
+    transitions: sparse.csr_array  # (2 × states, states)
+    measures: Floats  # (2 × states, measures): their means in that slot
+    has_packet: NDArray[np.bool_]  # (states,)
 
 
-class Table(NamedTuple):
-    """An arm's states written out, by packet age and then counter."""
-
-    arm: Arm
-    has_packet: NDArray[np.bool_]
-    if_delivered: Indices
-    if_arrival: Indices
-    if_silent: Indices
-    level: Floats  # its mean is that of the AoI or the backlog
-    measures: Floats  # (3, measures): of every slot, of one unit of level, and of one attempt
+def rows_by_user(scenario: Scenario) -> list[list[int]]:
+    """Each user's positions in the table of constraints."""
+    rows: list[list[int]] = [[] for _ in scenario.users]
+    for number, row in enumerate(scenario.constraints):
+        rows[row.user].append(number)
+    return rows
 
 
-def build_arm(user: User, oldest: int) -> Arm:
-    older = np.minimum(np.arange(oldest + 1) + 1, oldest)
-    return Arm(user.mean_arrival, user.mean_success, older, user.kind == "latency")
-
-
-def terms_of(scenario: Scenario, position: int, rows: list[int]) -> Floats:
-    """A user's cost, its attempts and its part in these constraints, as sums of its measures."""
-    user, table = scenario.users[position], [scenario.constraints[number] for number in rows]
+def terms_of(scenario: Scenario, position: int, rows: Sequence[int]) -> Floats:
+    """A user's cost, its use of the slots, and these rows' shortfalls, as sums of its measures."""
+    user = scenario.users[position]
     cost = user.cost_weight / (user.mean_arrival if user.kind == "latency" else 1)
-    own = [row.shortfall if row.user == position else Shortfall() for row in table]
-    return np.array([Shortfall(0, cost), Shortfall(per_delivery=1 / user.mean_success), *own])
+    shortfalls = [scenario.constraints[number].shortfall for number in rows]
+    return np.array([Shortfall(per_level=cost), Shortfall(per_attempt=1), *shortfalls], np.float64)
 
 
-def tabulate(arm: Arm, last: int) -> Table:
-    """What passes a cut is charged at once, for as long as it would wait, so it never pays."""
-    arrival, success, older, is_queue = arm
-    packet_age, count = np.indices((len(older), last + 1)).reshape(2, -1)
-    # A queue's deliveries are its arrivals, under any policy that keeps it stable.
-    steady = Shortfall(1, 0, arrival, arrival * is_queue)
-    measures = np.array([steady, Shortfall(0, 1), Shortfall(per_delivery=success * (not is_queue))])
-    if is_queue:
-        delivered, grown = np.maximum(count - 1, 0), np.minimum(count + 1, last)
-        level = count + arrival * (count == last) * last / success
-    else:
-        mean_packet_age = (1 - arrival) / arrival
-        jump = packet_age + 1 + (packet_age == older[-1]) * mean_packet_age
-        delivered, grown = packet_age * (last + 1), np.minimum(count + jump.round(), last)
-        # The excess waits for a delivery. A gap at the cut is being served, which may clear it.
-        excess, if_cleared = count + jump - grown, jump - np.minimum(jump.round(), last)
-        excess += (count > 0) * success * (if_cleared - excess)
-        level = mean_packet_age + count + arrival * excess / success
-    silent = older[packet_age] * (last + 1) + count
-    return Table(arm, count > 0, delivered, grown.astype(np.int64), silent, level, measures)
+def build_arm(user: User, cut: Cut, *, favoured: bool = False) -> Arm:
+    """What passes the cut is charged at once, for as long as it would wait, so it never pays.
+
+    A `favoured` queue pays only the fewest attempts that its lost packets could need.
+    """
+    moves = build_moves(user, cut.oldest, cut.beliefs)
+    width, counter = len(moves.success), np.arange(cut.last + 1)[:, None]
+    origin, success = counter * width + moves.origin, moves.success[moves.origin]
+    size = len(counter) * width
+    has_packet = np.repeat((counter > 0) | (user.kind == "throughput"), width)
+    left = np.maximum(counter - 1, 0) * (user.kind == "latency")
+    outcomes = [
+        (origin, counter, moves.passed, 0, 0),
+        (origin + size, counter, moves.failed * (1 - success), 0, 1),
+        (origin + size, left, moves.delivered * success, 1, 1),
+    ]
+    transitions, measures = sparse.csr_array((2 * size, size)), np.zeros((2 * size, ATTEMPT + 1))
+    for row, kept, chance, delivery, attempt in outcomes:
+        if user.kind == "aoi":
+            grown, level, lost = _age(user, moves, counter, kept)
+        else:
+            grown, level, lost = _queue(user, moves, counter, kept, favoured)
+        attempts = attempt + lost / (user.peak_success if favoured else user.mean_success)
+        chances = np.broadcast_to(chance, row.shape)
+        for number, amount in enumerate([1, level, user.mean_arrival, delivery + lost, attempts]):
+            measures[:, number] += np.bincount(row.ravel(), (chances * amount).ravel(), 2 * size)
+        edges = row.ravel(), (grown * width + moves.target).ravel()
+        transitions += sparse.csr_array((chances.ravel(), edges), transitions.shape)
+    return Arm(moves, transitions, measures, has_packet)
+
+
+def _queue(
+    user: User, moves: Moves, backlog: Indices, kept: Indices, favoured: bool
+) -> tuple[Indices, Floats, Indices]:
+    """For each backlog and edge: the next backlog, the level, and the packets lost."""
+    last, grown = len(backlog) - 1, kept + moves.arrives * (user.kind == "latency")
+    lost = np.maximum(grown - last, 0)
+    return grown - lost, backlog + lost * (0 if favoured else last / user.mean_success), lost
+
+
+def _age(user: User, moves: Moves, gap: Indices, kept: Indices) -> tuple[Indices, Floats, int]:
+    """For each gap and edge: the next gap and the level. No packet is lost."""
+    last, oldest, age = len(gap) - 1, moves.packet_age[-1], moves.packet_age[moves.origin]
+    # A packet at the cut is older still, by a geometric time.
+    quiet, is_old = silence(user), (age == oldest).astype(np.int64)
+    outage, count = describe_channel(user).outage, last + oldest + 2
+    levels = user.age_function(np.arange(count + tail_length(max(quiet, outage))))
+    waits = until_success(levels, outage)
+    level, wait = (np.array([x, (1 - quiet) * until_success(x, quiet)]) for x in (levels, waits))
+    jump = moves.arrives * (age + 1 + is_old * round(quiet / (1 - quiet)))
+    grown = np.minimum(kept + jump, last)
+    excess = moves.arrives * (wait[is_old, kept + age + 1] - waits[grown])
+    return grown, level[is_old, gap + age] + excess, 0
+
+
+def tail_length(ratio: float) -> int:
+    """Enough terms for `until_success`, even of a cost that grows almost as fast."""
+    return int(min(300 / (1 - ratio), _LONGEST_TAIL))
+
+
+def until_success(levels: Floats, failure: float) -> Floats:
+    """The mean sum of the levels from each one on, while trials fail with this chance."""
+    sums = np.append(levels[:-1], levels[-1] / (1 - failure))
+    _sum_backwards(sums, failure)
+    return sums
+
+
+@kernel
+def _sum_backwards(sums: Floats, failure: float) -> None:
+    for index in range(len(sums) - 2, -1, -1):
+        sums[index] += failure * sums[index + 1]

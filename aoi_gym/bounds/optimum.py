@@ -1,26 +1,29 @@
-"""The exact optimum: the occupation-measure LP, solved by column generation.
+"""The exact optimum: the occupation-measure LP over the product of the arms.
 
-Each column is a deterministic policy, found by value iteration at the master LP's dual prices.
-All throughput users together are one constraint: the arms must leave them their share of the slots.
+Throughput users with steady channels have no arm. They share the slots that the arms leave, which
+is one constraint for each number of them that a slot can serve.
 """
 
 import functools
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from aoi_gym.bounds import truncation
-from aoi_gym.bounds.arm import build_arm, tabulate, terms_of
+from aoi_gym.bounds import truncation, work
+from aoi_gym.bounds.arm import Arm, Cut, build_arm, rows_by_user, terms_of
+from aoi_gym.bounds.channels import is_fading
+from aoi_gym.bounds.mixing import Block, mix
+from aoi_gym.bounds.moves import Indices, Moves
 from aoi_gym.bounds.product import Actions, ProductMDP
-from aoi_gym.bounds.truncation import MAX_STATES, QUICK_STATES, Cuts, count_states, widened
+from aoi_gym.bounds.truncation import MAX_STATES, QUICK_STATES, Cuts, weighed_states
 from aoi_gym.errors import NotApplicableError
-from aoi_gym.scenario import Scenario
+from aoi_gym.scenario import Periodic, Scenario, Trace, User
 from aoi_gym.scenario.planning import Floats, column
 
-_MAX_ARMS = 20
-_MAX_COLUMNS = 400
+_MAX_ARMS = 14
 
 
 @dataclass(frozen=True)
@@ -28,44 +31,38 @@ class Optimum:
     cost: float
     edge_probability: float  # that any counter stands at its cut, at most
     cuts: Cuts
+    moves: list[Moves]  # of each arm
+    sets: Indices  # (actions, arms): 1 for an arm that the action serves
     actions: Actions  # (policies, states), the most used policy first
     occupancy: Floats  # (policies, states); each policy is followed in proportion to this
     work: int  # that solving took
 
 
-class _Column(NamedTuple):
-    actions: Actions
-    cost: float
-    shortfall: Floats  # of each row, as a share of its limit
-
-
 def estimated_states(scenario: Scenario) -> float:
     """The size of the first LP that `solve_optimum` would try."""
-    if len(truncation.with_arms(scenario)) > _MAX_ARMS:
+    if sum(map(truncation.needs_arm, scenario.users)) > _MAX_ARMS:
         return np.inf
-    return float(count_states(truncation.first_cuts(scenario)[0]))
+    return weighed_states(scenario, truncation.first_cuts(scenario)[0])
 
 
 @functools.lru_cache(maxsize=2)
 def solve_optimum(scenario: Scenario) -> Optimum:
     """Solve, and widen the cuts until their edges are rare. Raises `NotApplicableError`."""
-    if not scenario.is_memoryless:
-        raise NotApplicableError("the exact optimum assumes Bernoulli channels and arrivals")
+    if any(isinstance(user.success, Trace) for user in scenario.users):
+        raise NotApplicableError("the exact optimum does not cover channels from traces")
     if problem := scenario.unreachable_latency():
         raise NotApplicableError(f"there is no optimum: {problem}")
-    states = estimated_states(scenario)
-    if states <= MAX_STATES:
+    if (states := estimated_states(scenario)) <= MAX_STATES:
         cuts, target = truncation.first_cuts(scenario)
-        prices, work = None, 0
-        while (states := count_states(cuts)) <= MAX_STATES:
-            master = _Master(scenario, cuts, prices)
-            optimum, edges = master.solve()
-            work += optimum.work
-            wider = {n: widened(scenario.users[n], cuts[n], edges[n], target) for n in cuts}
-            is_close = optimum.edge_probability < 1e-5 and count_states(wider) > QUICK_STATES
-            if wider == cuts or is_close:
-                return replace(optimum, work=work)
-            cuts, prices = wider, master.prices
+        prices, before = None, work.spent()
+        while (states := weighed_states(scenario, cuts)) <= MAX_STATES:
+            optimum, prices, marginals = _solve(scenario, cuts, prices, before)
+            pairs = zip(cuts.items(), marginals, strict=False)
+            wider = {n: truncation.widened(scenario, n, cut, m, target) for (n, cut), m in pairs}
+            is_large = weighed_states(scenario, wider) > QUICK_STATES
+            if wider == cuts or (optimum.edge_probability < 1e-5 and is_large):
+                return optimum
+            cuts = wider
     size = f"about {states:.1e}" if states < np.inf else "far more"
     raise NotApplicableError(
         f"the network is too large for the exact optimum: it needs {size} states, "
@@ -73,88 +70,71 @@ def solve_optimum(scenario: Scenario) -> Optimum:
     )
 
 
-class _Master:
-    """The LP over mixtures of policies. Row 0 is the slots, and the arms' constraints follow."""
+def _solve(
+    scenario: Scenario, cuts: Cuts, prices: Floats | None, work_before: int
+) -> tuple[Optimum, Floats, list[Floats]]:
+    """Return the optimum within these cuts, its prices, and the law of each arm's state."""
+    plan, capacity = scenario.plan, scenario.capacity
+    users = [scenario.users[position] for position in cuts]
+    arms = list(map(build_arm, users, cuts.values()))
+    rows = [n for n, row in enumerate(scenario.constraints) if row.user in cuts and row.limit]
+    owners = np.array([scenario.constraints[number].user for number in rows])
+    pool = _pool_rows(scenario, len(arms))
+    terms = []
+    for position in cuts:
+        cost, slots, *own = terms_of(scenario, position, rows)
+        own = [term * (owner == position) for term, owner in zip(own, owners, strict=True)]
+        terms.append(np.array([cost, *own, *[slots] * len(pool)]))
+    extra = np.vstack([np.zeros((1 + len(rows), len(arms) + 1)), pool])
+    if not arms:  # one that is never served stands in
+        arms, terms = [build_arm(scenario.users[0], Cut())], [np.zeros((len(extra), 5))]
+        capacity = 0
+    # Waiting packets need their slots anyway, so passing over one helps only to await a better
+    # channel, or a slot that the pool cannot fill.
+    eager = [n for n, user in enumerate(users) if user.kind == "latency" and not is_fading(user)]
+    eager *= capacity == 1 or not len(pool)
+    mdp = ProductMDP(arms, terms, extra, capacity, eager, _phase_classes(users, arms))
 
-    def __init__(self, scenario: Scenario, cuts: Cuts, prices: Floats | None) -> None:
-        users, plan, table = scenario.users, scenario.plan, scenario.constraints
-        tables = [tabulate(build_arm(users[n], cut[0]), cut[1]) for n, cut in cuts.items()]
-        self._mdp, self._cuts = ProductMDP(tables), cuts
-        rows = [number for number, row in enumerate(table) if row.user in cuts]
-        sizes = np.array([1, scenario.spare_share, *(table[n].unit * table[n].limit for n in rows)])
-        self._guess = sizes[1:] * [plan.slot_price, *(table[n].base_price for n in rows)]
-        # For each arm: what a slot, a unit of level and an attempt add to the cost and each row.
-        terms = [
-            t.measures @ terms_of(scenario, n, rows).T for n, t in zip(cuts, tables, strict=True)
-        ]
-        fixed, self._per_level, self._per_attempt = (
-            np.reshape(terms, (-1, 3, len(sizes))).swapaxes(0, 1) / sizes
-        )
-        self._fixed = fixed.sum(axis=0)
-        self._fixed[1] = -1  # the spare share already allows for what the queues need
-        self.prices = self._guess if prices is None else prices
-        self._scale = float(column(scenario.users, "cost_weight") @ plan.interval) or 1.0
-        self._accuracy = 1e-6 if count_states(cuts) <= QUICK_STATES else 3e-5
+    constraints = [scenario.constraints[number] for number in rows]
+    sizes = np.array([*(row.pace for row in constraints), *[plan.spare_share] * len(pool)])
+    guess = np.array([*(row.base_price for row in constraints), *[plan.slot_price] * len(pool)])
+    scale = float(column(scenario.users, "cost_weight") @ np.maximum(plan.age_cost, 1)) or 1.0
+    accuracy = 1e-6 if math.prod(mdp.shape) <= QUICK_STATES else 3e-5
+    block = Block(list(range(len(sizes))), mdp.best)
+    mixture = mix([block], guess if prices is None else prices, sizes, scale, accuracy)
+    if mixture.cost - mixture.floor > 1e-3 * max(mixture.floor, 1e-3 * scale):
+        raise NotApplicableError("the exact optimum does not converge in reasonable time")
 
-    def solve(self) -> tuple[Optimum, dict[int, list[float]]]:
-        # Slack at a finite price keeps the LP feasible; the price rises while slack is in use.
-        slack_prices = 2 * np.maximum(self._guess, self.prices)
-        columns: list[_Column] = []
-        floor, tolerance = -np.inf, self._accuracy * self._scale
-        while len(columns) < _MAX_COLUMNS and np.all(slack_prices < 1e7 * self._guess):
-            policy, least = self._price()
-            columns.append(policy)
-            floor = max(floor, least)
-            value, shares, slack = self._mix(columns, slack_prices)
-            is_short = slack > self._accuracy
-            if value - floor <= 4 * tolerance or (len(columns) > 1 and self._repeats(columns)):
-                if not is_short.any():
-                    return self._assemble(columns, shares)
-                slack_prices = np.where(is_short, 4, 1) * slack_prices
-                self._mix(columns, slack_prices)
-        raise NotApplicableError("there is no optimum: no policy was found to meet all constraints")
+    actions = np.array([part.policy for _, part in mixture.parts])
+    occupancy = np.array([share * mdp.occupancy(part.policy) for share, part in mixture.parts])
+    marginals = mdp.marginals(occupancy.sum(axis=0))
+    edge = sum(map(sum, map(truncation.edge_chances, users, cuts.values(), marginals)))
+    moves, spent = [arm.moves for arm in arms[: len(cuts)]], work.spent() - work_before
+    optimum = Optimum(mixture.cost, edge, cuts, moves, mdp.sets, actions, occupancy, spent)
+    return optimum, mixture.prices, marginals
 
-    def _repeats(self, columns: list[_Column]) -> bool:
-        return np.array_equal(columns[-1].actions, columns[-2].actions)
 
-    def _price(self) -> tuple[_Column, float]:
-        """Find the best policy at the current prices, and the dual bound that it gives."""
-        mdp, prices, accuracy = self._mdp, np.append(1, self.prices), self._accuracy
-        charges = self._per_level @ prices, self._per_attempt @ prices
-        actions, least = mdp.best_policy(*charges, accuracy * self._scale)
-        chances = mdp.occupancy(actions, accuracy / 100)
-        levels = [t.level @ law for t, law in zip(mdp.tables, mdp.marginals(chances), strict=True)]
-        attempts = np.bincount(actions + 1, chances, len(levels) + 1)[1:]
-        totals = self._fixed + np.array(levels) @ self._per_level + attempts @ self._per_attempt
-        return _Column(actions, totals[0], totals[1:]), least + self._fixed @ prices
+def _pool_rows(scenario: Scenario, arms: int) -> Floats:
+    """The rows of the users without an arm, for each number of arms served; attempts come on top.
 
-    def _mix(self, columns: list[_Column], slack_prices: Floats) -> tuple[float, Floats, Floats]:
-        """Solve the master LP and take its duals as the new prices."""
-        count = len(slack_prices)
-        rows = np.hstack([np.array([policy.shortfall for policy in columns]).T, -np.eye(count)])
-        solution = linprog(
-            np.append([policy.cost for policy in columns], slack_prices) / self._scale,
-            A_ub=rows,
-            b_ub=np.zeros(count),
-            A_eq=[[1] * len(columns) + [0] * count],
-            b_eq=[1],
-            method="highs-ds",
-            options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
-        )
-        if solution.status != 0 or np.max(rows @ solution.x) > 1e-6:
-            raise NotApplicableError(f"HiGHS found no accurate optimum: {solution.message}")
-        self.prices = np.maximum(-solution.ineqlin.marginals, 0) * self._scale
-        return solution.fun * self._scale, solution.x[:-count], solution.x[-count:]
+    The j neediest of them can use at most j of the slots that are left.
+    """
+    pool = [user for user in scenario.users if not truncation.needs_arm(user) and user.demand]
+    needs = np.cumsum(sorted((user.demand / user.mean_success for user in pool), reverse=True))
+    capacity, served = scenario.capacity, np.arange(arms + 1)
+    counts = [j for j in range(1, len(pool) + 1) if capacity - arms < j < capacity or j == len(pool)]
+    rows = [needs[j - 1] - np.minimum(capacity - served, j) - served for j in counts]
+    return np.array(rows).reshape(-1, arms + 1)
 
-    def _assemble(
-        self, columns: list[_Column], shares: Floats
-    ) -> tuple[Optimum, dict[int, list[float]]]:
-        used = [index for index in np.argsort(-shares) if shares[index] > 1e-9]
-        actions = np.array([columns[index].actions for index in used])
-        occupancy = np.array([self._mdp.occupancy(row, self._accuracy / 100) for row in actions])
-        occupancy *= shares[used, None]
-        laws = zip(self._cuts.items(), self._mdp.marginals(occupancy.sum(axis=0)), strict=True)
-        edges = {n: truncation.edge_chances(cut, law) for (n, cut), law in laws}
-        cost = float(sum(shares[index] * columns[index].cost for index in used))
-        edge = float(sum(map(sum, edges.values())))
-        return Optimum(cost, edge, self._cuts, actions, occupancy, self._mdp.work), edges
+
+def _phase_classes(users: list[User], arms: list[Arm]) -> Indices | None:
+    """Label each state with the offsets between its periodic sources, which never change."""
+    periods = [user.arrival.period if isinstance(user.arrival, Periodic) else 1 for user in users]
+    if math.lcm(*periods) == math.prod(periods):
+        return None
+    numbers = np.arange(math.prod(periods)).reshape(periods)
+    following = np.roll(numbers, -1, range(len(periods)))
+    graph = sparse.csr_array((np.ones(numbers.size), (numbers.ravel(), following.ravel())))
+    labels = connected_components(graph)[1].reshape(periods)
+    phases = (np.resize(arm.moves.packet_age, len(arm.has_packet)) for arm in arms)
+    return np.asarray(labels[np.ix_(*map(np.mod, phases, periods))].ravel(), np.int64)

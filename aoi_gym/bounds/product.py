@@ -1,168 +1,221 @@
-"""The network's MDP as a product of arms, swept one arm at a time without a matrix."""
+"""The network's MDP as the product of arms, solved by policy iteration."""
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-from aoi_gym.bounds.arm import Table
-from aoi_gym.bounds.work import SWEEP_OVERHEAD, spend
-from aoi_gym.dynamics.jit import kernel
+from aoi_gym.bounds.arm import Arm
+from aoi_gym.bounds.markov import Chain, Matrix
+from aoi_gym.bounds.mixing import Column
+from aoi_gym.bounds.moves import Indices
+from aoi_gym.bounds.work import spend
+from aoi_gym.dynamics.jit import inlined, kernel
 from aoi_gym.errors import NotApplicableError
 from aoi_gym.scenario.planning import Floats
 
-Actions = NDArray[np.int8]
-PASS = -1  # leave the slot to the throughput users
+Actions = NDArray[np.int16]  # in each state, the number of the set of arms that is served
 
-_INERTIA = 0.15  # of each sweep, so that periodic policies converge too
-_MAX_WORK = 2e10  # state-sweeps for one question
+_MAX_ROUNDS = 100
+_ROUNDING = 1e-14  # of a state's value
+
+
+class _Packed(NamedTuple):
+    """All arms' rows, end to end."""
+
+    sizes: Indices
+    first_row: Indices
+    start: Indices
+    target: Indices  # times the arm's stride in the product
+    chance: Floats
+    sets: Indices  # (sets, arms): 1 for an arm that is served
+    has_room: Indices  # (sets,): 1 if one more arm could be
+    charges: Floats  # (2, rows): the priced cost in a full slot, and in one with room
+    set_charges: Floats  # (sets,)
+    targets: Indices  # room for the successors of one state
+    chances: Floats
 
 
 class ProductMDP:
-    def __init__(self, tables: Sequence[Table]) -> None:
-        self.tables = tables
-        self._sizes = [len(table.level) for table in tables]
-        count = math.prod(self._sizes)
-        self._values, self._chances = np.zeros(count), np.zeros(count)
-        self._chances[0] = 1
-        self.work = 0
-        # Waiting packets need their slots anyway, so passing over one never helps.
-        self._passing = self._sum(
-            [np.where(c.has_packet & c.arm.is_queue, np.inf, 0) for c in tables]
+    """Serves at most `capacity` arms a slot, and leaves no room while an `eager` one waits.
+
+    A policy's totals are the sum of `terms[i] @ (the mean measures of arm i)`, and of
+    `extra[:, k]` for each slot that serves k arms. `classes` labels the sets of states that no
+    policy can leave, if there are several; they must be equally large and equally likely.
+    """
+
+    def __init__(
+        self,
+        arms: Sequence[Arm],
+        terms: Sequence[Floats],
+        extra: Floats,
+        capacity: int = 1,
+        eager: Sequence[int] = (),
+        classes: Indices | None = None,
+    ) -> None:
+        self._arms, self._terms, self._extra, self._classes = arms, terms, extra, classes
+        self.shape = [len(arm.has_packet) for arm in arms]
+        numbers = range(len(arms))
+        sets = [s for k in range(min(capacity, len(arms)) + 1) for s in itertools.combinations(numbers, k)]
+        self.sets = np.array([[number in served for number in numbers] for served in sets], np.int64)
+        self._barred = np.hstack(
+            [
+                [np.append(arm.has_packet & (number in eager) & room, ~arm.has_packet) for room in (False, True)]
+                for number, arm in enumerate(arms)
+            ]
         )
+        lengths = [np.diff(arm.transitions.indptr) for arm in arms]
+        most = math.prod(int(length.max()) for length in lengths)
+        strides = [math.prod(self.shape[number + 1 :]) for number in numbers]
+        self._packed = _Packed(
+            np.array(self.shape),
+            2 * np.cumsum([0, *self.shape]),
+            np.cumsum(np.concatenate([[0], *lengths])),
+            np.concatenate([arm.transitions.indices * np.int64(n) for arm, n in zip(arms, strides, strict=True)]),
+            np.concatenate([arm.transitions.data for arm in arms]),
+            self.sets,
+            (self.sets.sum(axis=1) < capacity).astype(np.int64),
+            np.zeros(self._barred.shape),
+            np.zeros(len(sets)),
+            np.zeros(most, np.int64),
+            np.zeros(most),
+        )
+        self._values, start = np.zeros(math.prod(self.shape)), np.zeros(self.shape)
+        start[tuple(slice(len(arm.moves.success)) for arm in arms)] = 1
+        self._chances, self._leak = start.ravel() / start.sum(), 0.1
 
-    def _sweeps(self) -> Iterator[None]:
-        count = len(self._values)
-        for _ in range(int(_MAX_WORK / max(count, 50_000))):
-            self.work += count + SWEEP_OVERHEAD
-            spend(count + SWEEP_OVERHEAD)
-            yield
+    def _centre(self, values: Floats) -> Floats | float:
+        if self._classes is None:
+            return float(values.sum()) / len(values)
+        return (np.bincount(self._classes, values) / np.bincount(self._classes))[self._classes]
 
-    def _along(self, array: NDArray[Any], axis: int) -> NDArray[Any]:
-        return array.reshape(math.prod(self._sizes[:axis]), self._sizes[axis], -1)
-
-    def _sum(self, parts: Sequence[Floats]) -> Floats:
-        total = np.zeros(len(self._values))
-        for axis, part in enumerate(parts):
-            self._along(total, axis)[:] += part[:, None]
-        return total
-
-    def best_policy(
-        self, weights: Floats, prices: Floats, accuracy: float
-    ) -> tuple[Actions, float]:
-        """Minimise Σ (weight × level + price × attempts), by relative value iteration.
-
-        Returns the policy and a lower bound on the least mean, within `accuracy` of its own.
-        """
-        cost = self._sum([w * table.level for w, table in zip(weights, self.tables, strict=True)])
-        values, actions = self._values, np.empty(len(cost), np.int8)
-        ahead, best = np.empty_like(values), np.empty_like(values)
-        for _ in self._sweeps():
-            source = values
-            for axis, table in enumerate(self.tables):
-                _expect(table, self._along(source, axis), self._along(best, axis))
-                ahead, best = best, ahead
-                source = ahead
-            np.add(source, self._passing, out=best)
-            actions.fill(PASS)
-            for axis, table in enumerate(self.tables):
-                views = (self._along(array, axis) for array in (source, best, actions))
-                _try_serving(table, axis, prices[axis], *views)
-            low, high = _update(values, cost, best)
-            if high - low <= accuracy:
-                return actions, low
+    def best(self, prices: Floats, tolerance: float) -> Column:
+        """Find a policy whose priced totals are within `tolerance` of the least."""
+        packed, values = self._packed, self._values
+        charges = [arm.measures @ (prices @ t) for arm, t in zip(self._arms, self._terms, strict=True)]
+        packed.charges[:] = np.where(self._barred, np.inf, np.concatenate(charges))
+        packed.set_charges[:] = (prices @ self._extra)[self.sets.sum(axis=1)]
+        actions, change = np.zeros(len(values), np.int16), np.empty_like(values)
+        leak, self._leak = self._leak, 1e-5
+        for _ in range(_MAX_ROUNDS):
+            spend(len(values), 2 * _improve(packed, values, change, actions))
+            change -= values
+            change -= (means := self._centre(change))
+            change[np.abs(change) < _ROUNDING * np.abs(values)] = 0
+            if np.ptp(change) <= tolerance:
+                floor = float(np.mean(means) + change.min())
+                return Column(self._totals(actions), floor, actions)
+            # A poor policy's own values can be wild, so the first ones look only a little ahead.
+            values += Chain(self._matrix(actions), leak, self._centre).values(change, 0.01)
+            values -= values[0]
+            leak = max(leak / 5, 1e-9)
         raise NotApplicableError("the exact optimum does not converge in reasonable time")
 
-    def occupancy(self, actions: Actions, accuracy: float) -> Floats:
+    def occupancy(self, actions: Actions) -> Floats:
         """The long-run probability of each state under a policy."""
-        chances = self._chances
-        moved, spare = np.empty_like(chances), np.empty_like(chances)
-        for _ in self._sweeps():
-            moved[:] = chances
-            for axis, table in enumerate(self.tables):
-                views = (self._along(array, axis) for array in (chances, actions, moved))
-                _deliver(table, axis, *views)
-            for axis, table in enumerate(self.tables):
-                spare.fill(0)
-                _arrive(table, self._along(moved, axis), self._along(spare, axis))
-                moved, spare = spare, moved
-            if _blend(chances, moved) <= accuracy:
-                return chances / float(chances.sum())
+        chain = Chain(self._matrix(actions), 1e-9, self._centre)
+        for _ in range(_MAX_ROUNDS):
+            before, after = self._chances, np.maximum(chain.settled(self._chances, 1e-5), 0)
+            self._chances = after / after.sum()
+            if np.abs(self._chances - before).sum() < 1e-6:
+                return self._chances
         raise NotApplicableError("the exact optimum does not converge in reasonable time")
 
     def marginals(self, chances: Floats) -> list[Floats]:
-        return [self._along(chances, axis).sum((0, 2)) for axis in range(len(self.tables))]
+        grids = (chances.reshape(math.prod(self.shape[:n]), size, -1) for n, size in enumerate(self.shape))
+        return [np.einsum("osi->s", grid) for grid in grids]
+
+    def _totals(self, actions: Actions) -> Floats:
+        chances = self.occupancy(actions)
+        totals = self._extra[:, self.sets.sum(axis=1)] @ np.bincount(actions, chances, len(self.sets))
+        for number, present in enumerate(self.marginals(chances)):
+            served = self.marginals(chances * self.sets[:, number][actions])[number]
+            means = np.append(present - served, served) @ self._arms[number].measures
+            totals += self._terms[number] @ means
+        return np.asarray(totals)
+
+    def _matrix(self, actions: Actions) -> Matrix:
+        start = np.zeros(len(actions) + 1, np.uint32)
+        _count(self._packed, actions, start)
+        size = int(start[-1])
+        matrix = Matrix(start, np.empty(size, np.uint32), np.empty(size), np.empty(len(actions)))
+        _fill(self._packed, actions, matrix)
+        spend(len(actions), 3 * size)
+        return matrix
+
+
+@inlined
+def _expand(arms: _Packed, outer: int, action: int) -> tuple[int, float, int]:
+    """List the joint successors of all arms but the last.
+
+    Returns their count, their charge, and the first row of the last arm.
+    """
+    count, charge, last = 1, arms.set_charges[action], len(arms.sizes) - 1
+    arms.targets[0], arms.chances[0] = 0, 1.0
+    for arm in range(last - 1, -1, -1):
+        outer, state = divmod(outer, arms.sizes[arm])
+        row = arms.first_row[arm] + arms.sets[action, arm] * arms.sizes[arm] + state
+        charge += arms.charges[arms.has_room[action], row]
+        first, length = arms.start[row], arms.start[row + 1] - arms.start[row]
+        for edge in range(length - 1, -1, -1):
+            for old in range(count):
+                arms.targets[edge * count + old] = arms.targets[old] + arms.target[first + edge]
+                arms.chances[edge * count + old] = arms.chances[old] * arms.chance[first + edge]
+        count *= length
+    return count, charge, arms.first_row[last] + arms.sets[action, last] * arms.sizes[last]
 
 
 @kernel
-def _expect(table: Table, values: Floats, out: Floats) -> None:
-    for outer in range(values.shape[0]):
-        for state in range(values.shape[1]):
-            fresh, silent = table.if_arrival[state], table.if_silent[state]
-            for inner in range(values.shape[2]):
-                stay = values[outer, silent, inner]
-                out[outer, state, inner] = stay + table.arm.arrival * (
-                    values[outer, fresh, inner] - stay
-                )
+def _improve(arms: _Packed, values: Floats, best: Floats, actions: Actions) -> int:
+    """Find each state's best action and its value. Returns the transitions read."""
+    width, work = arms.sizes[-1], 0
+    best[:] = np.inf
+    for outer in range(len(values) // width):
+        for action in range(len(arms.sets)):
+            count, charge, first = _expand(arms, outer, action)
+            for inner in range(width if charge < np.inf else 0):
+                total = charge + arms.charges[arms.has_room[action], first + inner]
+                for edge in range(arms.start[first + inner], arms.start[first + inner + 1]):
+                    ahead, work = 0.0, work + count
+                    for other in range(count):
+                        place = np.uint64(arms.targets[other] + arms.target[edge])
+                        ahead += arms.chances[other] * values[place]
+                    total += arms.chance[edge] * ahead
+                if total < best[outer * width + inner]:
+                    best[outer * width + inner], actions[outer * width + inner] = total, action
+    return work
 
 
 @kernel
-def _try_serving(
-    table: Table, axis: int, price: float, ahead: Floats, best: Floats, actions: Actions
-) -> None:
-    for outer in range(ahead.shape[0]):
-        for state in range(ahead.shape[1]):
-            served = table.if_delivered[state]
-            for inner in range(ahead.shape[2] if table.has_packet[state] else 0):
-                failed = ahead[outer, state, inner]
-                value = price + failed + table.arm.success * (ahead[outer, served, inner] - failed)
-                is_better = value < best[outer, state, inner]
-                best[outer, state, inner] = min(value, best[outer, state, inner])
-                actions[outer, state, inner] = axis if is_better else actions[outer, state, inner]
+def _count(arms: _Packed, actions: Actions, start: NDArray[np.uint32]) -> None:
+    width = arms.sizes[-1]
+    for outer in range(len(actions) // width):
+        count = first = 0
+        for inner in range(width):
+            state = outer * width + inner
+            if inner == 0 or actions[state] != actions[state - 1]:
+                count, _, first = _expand(arms, outer, actions[state])
+            length = arms.start[first + inner + 1] - arms.start[first + inner]
+            start[state + 1] = start[state] + count * length
 
 
 @kernel
-def _update(values: Floats, cost: Floats, best: Floats) -> tuple[float, float]:
-    offset = cost[0] + best[0] - values[0]
-    low = high = offset
-    for state in range(len(values)):
-        change = cost[state] + best[state] - values[state]
-        low, high = min(low, change), max(high, change)
-        values[state] += (1 - _INERTIA) * (change - offset)
-    return low, high
-
-
-@kernel
-def _deliver(table: Table, axis: int, chances: Floats, actions: Actions, out: Floats) -> None:
-    for outer in range(out.shape[0]):
-        for state in range(out.shape[1]):
-            served = table.if_delivered[state]
-            for inner in range(out.shape[2] if table.has_packet[state] else 0):
-                is_sent = actions[outer, state, inner] == axis
-                flow = is_sent * table.arm.success * chances[outer, state, inner]
-                out[outer, state, inner] -= flow
-                out[outer, served, inner] += flow
-
-
-@kernel
-def _arrive(table: Table, chances: Floats, out: Floats) -> None:
-    for outer in range(out.shape[0]):
-        for state in range(out.shape[1]):
-            fresh, silent = table.if_arrival[state], table.if_silent[state]
-            for inner in range(out.shape[2]):
-                chance = chances[outer, state, inner]
-                out[outer, fresh, inner] += table.arm.arrival * chance
-                out[outer, silent, inner] += (1 - table.arm.arrival) * chance
-
-
-@kernel
-def _blend(chances: Floats, moved: Floats) -> float:
-    distance = 0.0
-    for state in range(len(chances)):
-        change = moved[state] - chances[state]
-        distance += abs(change)
-        blended = chances[state] + (1 - _INERTIA) * change
-        chances[state] = blended if blended > 1e-100 else 0.0  # denormals are slow
-    return distance
+def _fill(arms: _Packed, actions: Actions, matrix: Matrix) -> None:
+    width, place = arms.sizes[-1], 0
+    for outer in range(len(actions) // width):
+        count = first = 0
+        for inner in range(width):
+            state, leaving = outer * width + inner, 0.0
+            if inner == 0 or actions[state] != actions[state - 1]:
+                count, _, first = _expand(arms, outer, actions[state])
+            for edge in range(arms.start[first + inner], arms.start[first + inner + 1]):
+                for other in range(count):
+                    target = arms.targets[other] + arms.target[edge]
+                    chance = arms.chances[other] * arms.chance[edge] * (target != state)
+                    matrix.target[place], matrix.chance[place] = target, chance
+                    place, leaving = place + 1, leaving + chance
+            matrix.leaving[state] = leaving

@@ -1,130 +1,170 @@
-"""The Lagrangian relaxation: each AoI user's arm alone, paying a price for every slot it takes.
+"""The Lagrangian relaxation: each arm alone, with a slot budget that must hold only on average.
 
-Both cuts favour the user, so its cost is a true lower bound: a packet always arrives once the
-newest has the arm's oldest age, and in every slot from a top AoI until the next delivery.
+It gives a lower bound, the price of a slot and of each constraint, and each AoI user's gains.
 """
 
 import functools
 import math
-from collections import Counter
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.optimize import minimize_scalar
 
-from aoi_gym.bounds.arm import Arm, build_arm
-from aoi_gym.dynamics.jit import kernel
-from aoi_gym.scenario import Scenario, User
-from aoi_gym.scenario.planning import Floats, column, share_slots
+from aoi_gym.bounds.arm import Cut, build_arm, rows_by_user, terms_of
+from aoi_gym.bounds.channels import describe_channel, is_fading
+from aoi_gym.bounds.mixing import Block, Column, mix
+from aoi_gym.bounds.product import ProductMDP
+from aoi_gym.bounds.renewal import STATE_BUDGET, AgeArm, GainTable
+from aoi_gym.scenario import Periodic, Scenario, Trace, User
+from aoi_gym.scenario.constraints import Shortfall
+from aoi_gym.scenario.planning import Floats, column
+from aoi_gym.scenario.queueing import least_weighted_latency
 
-_STATE_BUDGET = 6_000_000  # over all distinct users
-_MAX_GAP_COLUMNS = 256
-_MAX_AGE = 2_000_000
-
-
-class GainTable(NamedTuple):
-    """The cost saved by serving a user now: `values[packet age, (AoI - packet age) >> shift]`."""
-
-    values: NDArray[np.float32]
-    shift: int
+_MAX_OTHER_ARMS = 200  # of distinct latency and throughput users; the rest get their best channel
+_MAX_BACKLOG, _MAX_PHASES = 300, 200
 
 
-class Relaxation(NamedTuple):
-    bound: float  # on the weighted AoI
+@dataclass(frozen=True)
+class Relaxation:
+    """Prices are in units of the cost. That of a limit with room to spare is close to 0.
+
+    Where the least cost is 0, no price is called for, and the plan's guesses are left in place.
+    """
+
+    bound: float  # on the cost, unless a user had a stand-in
     slot_price: float
-    gains: dict[int, GainTable]  # of each AoI user, by position; equal users share one
+    multipliers: Floats  # of one unit of shortfall, for each row of `scenario.constraints`
+    prices: Floats  # (users, measures): each user's whole `Shortfall` of prices, the slot's too
+    arms: dict[int, AgeArm]  # of the AoI users, by position; equal users share one
+    knows_state: bool  # whether a hidden channel was taken as known
+
+    @functools.cached_property
+    def gains(self) -> dict[int, GainTable]:
+        """Each AoI user's table at these prices. Equal users share one."""
+        last = {arm: position for position, arm in self.arms.items()}
+        tables = {arm: arm.gain_table(Shortfall(*self.prices[n])) for arm, n in last.items()}
+        return {position: tables[arm] for position, arm in self.arms.items()}
+
+
+class _Group(NamedTuple):
+    """Equal users, who follow one policy."""
+
+    positions: list[int]
+    best: Callable[[Floats, float], Column]  # for one of them
 
 
 @functools.lru_cache(maxsize=4)
-def relax(scenario: Scenario, spare_share: float) -> Relaxation:
-    """Maximise the dual over the price. Users with memory get Bernoulli stand-ins."""
-    users = {
-        n: replace(user, name="", arrival=user.mean_arrival, success=min(success, 1))
-        for n, (user, success) in enumerate(zip(scenario.users, scenario.plan.success, strict=True))
-        if user.kind == "aoi"
-    }
-    counts = Counter(users.values())
-    success, weight = (column(list(users.values()), name) for name in ("success", "weight"))
-    # With a fresh packet in every slot, users would want the most slots.
-    _, top = share_slots(weight, success, np.zeros(len(users)), spare_share)
-    top = 1.5 * top + float(np.max(weight / success, initial=0))
-    alone = {user: _Alone(user, top, _STATE_BUDGET // len(counts)) for user in counts}
+def relax(scenario: Scenario, *, memory: bool = True) -> Relaxation:
+    """Find the best prices. Raises `NotApplicableError` if the constraints cannot all hold.
 
-    def loss(price: float) -> float:
-        return price * spare_share - sum(counts[user] * alone[user].solve(price) for user in counts)
-
-    price = float(minimize_scalar(loss, bounds=(0, top), options={"xatol": 1e-5 * top}).x)
-    bound = -min(loss(0.0), loss(price))  # the gains are those of the price last solved for
-    return Relaxation(bound, price, {n: alone[user].gains for n, user in users.items()})
-
-
-class _Alone:
-    """One arm's average-cost MDP, solved from delivery to delivery by backward sweeps."""
-
-    def __init__(self, user: User, top_price: float, budget: int) -> None:
-        arrival, success, self._weight = user.mean_arrival, user.mean_success, user.weight
-        cycle = math.sqrt(2 * top_price / (user.weight * success))
-        longest_gap = min(math.ceil(1.2 * cycle + 4 / arrival + 4 / success), _MAX_AGE)
-        needed = math.ceil(14 / -math.log1p(-arrival)) if arrival < 1 else 0
-        oldest = min(needed, budget // (2 * longest_gap), math.isqrt(budget // 2))
-        self._arm, self._top = build_arm(user, oldest), oldest + longest_gap + 1
-        shift = (longest_gap // _MAX_GAP_COLUMNS).bit_length()
-        self.gains = GainTable(np.zeros((oldest + 1, (longest_gap >> shift) + 1), "f4"), shift)
-        self._work, self._cost = np.zeros((5, oldest + 1)), user.weight * cycle / 2
-
-    def solve(self, price: float) -> float:
-        """Return a lower bound on the least mean of weight × AoI + price × attempts."""
-        arm, weight, (after, renewed, duration) = self._arm, self._weight, self._work[2:]
-        certified = -math.inf
-        for _ in range(200):
-            _sweep(arm, weight, price, self._cost, self._top, self._work, *self.gains)
-            change = renewed - after
-            if self._cost <= weight * self._top:
-                # A cycle lasts at least one slot, so no policy averages less than this.
-                certified = self._cost + min(change.min(), 0.0)
-            step = change[0] / duration[0]
-            self._cost, after[:] = self._cost + step, renewed - step * duration
-            if np.abs(change).max() < 1e-8 * abs(self._cost):
-                break
-        return max(certified, weight * (1 / arm.arrival + 1 / arm.success - 1))
-
-
-@kernel
-def _sweep(
-    arm: Arm,
-    weight: float,
-    price: float,
-    mean_cost: float,
-    top: int,
-    work: Floats,
-    gains: NDArray[np.float32],
-    shift: int,
-) -> None:
-    """Find the relative value and the time to the next delivery, from the top AoI down.
-
-    `after[a]` is the value once a packet of age a is delivered. `renewed` receives its new
-    estimate, and `duration` the length of the cycle that follows.
+    A user with a trace gets a Bernoulli stand-in with the plan's success. Without `memory`, all do.
     """
-    arrival, success, older, _ = arm
-    value, wait, after, renewed, duration = work[0], work[1], work[2], work[3], work[4]
-    value[:] = (weight * (top + 1 / success - 1) - mean_cost + price) / success + after[0]
-    wait[:] = 1 / success
-    for age in range(top - 1, -1, -1):
-        fresh_value, fresh_wait = value[0], wait[0]
-        for packet_age in range(min(age + 1, len(older))):
-            ahead, time, later = fresh_value, fresh_wait, np.uint64(older[packet_age])
-            if later != packet_age:
-                ahead = arrival * ahead + (1 - arrival) * value[later]
-                time = arrival * time + (1 - arrival) * wait[later]
-            gap = age - packet_age
-            if gap == 0:
-                renewed[packet_age], duration[packet_age] = ahead, time
-            else:
-                gain = success * (ahead - after[packet_age])
-                if gap >> shift < gains.shape[1] and gap & ((1 << shift) - 1) == 0:
-                    gains[packet_age, gap >> shift] = gain
-                if gain > price:
-                    ahead, time = ahead + price - gain, time * (1 - success)
-            value[packet_age], wait[packet_age] = weight * age - mean_cost + ahead, 1 + time
+    plan, table, rows = scenario.plan, scenario.constraints, rows_by_user(scenario)
+    equals: dict[User, list[int]] = {}
+    for position, user in enumerate(scenario.users):
+        if not memory or isinstance(user.success, Trace):
+            arrival = user.arrival if memory else user.mean_arrival
+            user = replace(user, arrival=arrival, success=min(float(plan.success[position]), 1))
+        equals.setdefault(replace(user, name=""), []).append(position)
+    others = [user for user in equals if user.kind != "aoi" and _needs_arm(user)][:_MAX_OTHER_ARMS]
+    aged = [user for user in equals if user.kind == "aoi"]
+    spare, queue_cost = _without_arms(scenario, equals, {*aged, *others})
+    if not memory or any(isinstance(user.success, Trace) for user in scenario.users):
+        spare = max(spare, plan.spare_share)
+
+    arms, groups = {}, []
+    for user in aged + others:
+        first = equals[user][0]
+        rows[first] = [number for number in rows[first] if table[number].limit]
+        terms = terms_of(scenario, first, rows[first])
+        if user.kind == "aoi":
+            arm = AgeArm(user, plan.interval[first], STATE_BUDGET // len(aged))
+            arms |= dict.fromkeys(equals[user], arm)
+            groups.append(_Group(equals[user], functools.partial(_best_age, arm, terms)))
+        else:
+            mdp = ProductMDP([build_arm(user, _cut(user), favoured=True)], [terms], np.zeros((len(terms), 2)))
+            groups.append(_Group(equals[user], mdp.best))
+
+    # Row 0 is the slot budget. Groups with no row of their own are one block, to keep the LP small.
+    free = [group for group in groups if not rows[group.positions[0]]]
+    blocks = [Block([0], functools.partial(_best_of_all, free, spare))]
+    sizes, guess, places = [max(spare, 1e-6)], [plan.slot_price], {}
+    for group in groups:
+        if own := [table[number] for number in rows[group.positions[0]]]:
+            numbers = list(range(len(sizes), len(sizes) + len(own)))
+            blocks.append(Block([0, *numbers], functools.partial(_best_of_all, [group], 0.0)))
+            sizes += [len(group.positions) * row.pace for row in own]
+            guess += [row.base_price for row in own]
+            for position in group.positions:
+                places |= dict(zip((n for n in rows[position] if table[n].limit), numbers, strict=True))
+    scale = float(column(scenario.users, "cost_weight") @ np.maximum(plan.age_cost, 1)) or 1.0
+    mixture = mix(blocks, np.array(guess), np.array(sizes), scale, 1e-7 * len(blocks))
+
+    slot_price, multipliers = float(mixture.prices[0]) * bool(groups), np.zeros(len(table))
+    prices = np.array([(1, slot_price) @ terms_of(scenario, n, []) for n in range(len(rows))])
+    for number, row in enumerate(table):
+        # Without an arm, a delivery is worth the slots that it takes.
+        unpriced = -row.shortfall.per_delivery * slot_price / plan.success[row.user] * bool(row.limit)
+        multipliers[number] = mixture.prices[places[number]] if number in places else unpriced
+        prices[row.user] += multipliers[number] * np.array(row.shortfall)
+    bound = max(mixture.floor, _served_always(equals)) + queue_cost
+    on_grid = {arm.user for arm in arms.values() if arm.beliefs > 2} | {u for u in others if u.kind == "throughput"}
+    knows_state = any(user.is_hidden and user not in on_grid for user in equals)
+    return Relaxation(float(bound), slot_price, multipliers, prices, arms, knows_state)
+
+
+def _best_age(arm: AgeArm, terms: Floats, prices: Floats, tolerance: float) -> Column:
+    means, floor = arm.solve(Shortfall(*prices @ terms), tolerance)
+    return Column(terms @ means, floor)
+
+
+def _best_of_all(groups: list[_Group], spare: float, prices: Floats, tolerance: float) -> Column:
+    totals, floor = np.zeros(len(prices)), -prices[1] * spare
+    totals[1] = -spare
+    for positions, best in groups:
+        found = best(prices, tolerance / len(groups) / len(positions))
+        totals, floor = totals + len(positions) * found.totals, floor + len(positions) * found.floor
+    return Column(totals, floor)
+
+
+def _needs_arm(user: User) -> bool:
+    """Whether no closed form gives a latency or throughput user's slots and cost."""
+    is_small = not isinstance(user.arrival, Periodic) or user.arrival.period <= _MAX_PHASES
+    return is_small and (is_fading(user) or (user.cost_weight > 0 and not user.is_memoryless))
+
+
+def _cut(user: User) -> Cut:
+    if user.kind == "throughput":
+        return Cut(beliefs=33)
+    # Lost packets would hide what their attempts reveal, so a queue knows its previous channel.
+    wait = max(user.max_latency or 0, 1 / (1 - describe_channel(user).outage))
+    backlog = user.mean_arrival * wait / (1 - user.mean_arrival / user.mean_success)
+    phases = user.arrival.period - 1 if isinstance(user.arrival, Periodic) else 0
+    return Cut(min(math.ceil(30 + 10 * backlog), _MAX_BACKLOG, 20 + 2000 // (phases + 1)), phases)
+
+
+def _without_arms(
+    scenario: Scenario, equals: dict[User, list[int]], with_arm: set[User]
+) -> tuple[float, float]:
+    """The slots that users without an arm leave at most, and their least cost."""
+    users = [user for user in equals if user not in with_arm for _ in equals[user]]
+    success = [user.peak_success if is_fading(user) else user.mean_success for user in users]
+    spare = scenario.capacity - float(np.sum(column(users, "demand") / success))
+    queues = [(u.mean_arrival, u.mean_success, u.cost_weight) for u in users if u.best_latency]
+    # With several slots the queues may not have to wait for each other.
+    groups = [queues] if scenario.capacity == 1 else [[queue] for queue in queues]
+    rest = sum(user.cost_weight / user.peak_success for user in users if not user.best_latency)
+    return spare, rest + sum(map(least_weighted_latency, groups))
+
+
+def _served_always(equals: dict[User, list[int]]) -> float:
+    """A floor under the AoI users' cost that holds even where packets are too rare to be tabled."""
+    total = 0.0
+    for user, positions in equals.items():
+        if user.kind == "aoi":
+            age = (1 / user.mean_arrival - 1) / (1 if isinstance(user.arrival, float) else 2)
+            is_convex = user.age_function.form in ("linear", "exponential") or (user.age_function.form == "power" and user.age_function.parameter >= 1)
+            level = user.age_function(age + 1 / user.peak_success if is_convex else 1)
+            total += len(positions) * user.cost_weight * float(level)
+    return total

@@ -1,22 +1,25 @@
 """All that is known about a scenario's least cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from aoi_gym.bounds.lower import paper_bound, relaxed_bound
+from aoi_gym.bounds.paper import paper_bound
 from aoi_gym.bounds.optimum import Optimum, estimated_states, solve_optimum
-from aoi_gym.bounds.truncation import MAX_STATES, count_states
+from aoi_gym.bounds.relaxation import relax
+from aoi_gym.bounds.truncation import MAX_STATES
 from aoi_gym.bounds.work import CHEAP_WORK, estimated_work, watching
 from aoi_gym.errors import NotApplicableError
-from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
+from aoi_gym.scenario import Scenario, ScenarioLike, Trace, load_scenario
 from aoi_gym.terminal import progress_bar
 
 _SLOW = "the exact optimum is slow; ask for it with --optimum, or run aoi-gym bound"
+_HIDDEN = "beliefs about hidden channels are cut off to a grid, which can only lower the cost"
+_KNOWN = "; for some of them the lower bound takes the network whose channel state is known"
 _MOST_UNASKED_WORK = 2 * CHEAP_WORK  # where the estimate was too low
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """None marks a value that does not apply, and `note` says why."""
+    """None marks a value that does not apply. `note` says why, and how hidden channels were cut."""
 
     optimum: float | None = None
     lower_bound: float | None = None
@@ -39,19 +42,27 @@ def compute_bounds(
 
 def find_bounds(scenario: Scenario, optimum: bool | None, progress: bool) -> Bounds:
     """With `optimum=None`, the exact optimum is computed only if it is cheap."""
-    if not scenario.is_memoryless:
-        return Bounds(note="the optimum and the bounds assume Bernoulli channels and arrivals")
-    papers = paper_bound(scenario)
-    lower = max(float(relaxed_bound(scenario)), papers)
-    if optimum is False:
-        return Bounds(None, lower, papers, note="the exact optimum was turned off")
+    if any(isinstance(user.success, Trace) for user in scenario.users):
+        return Bounds(note="the optimum and the bounds do not cover channels from traces")
     try:
-        solved = _solve(scenario, bool(optimum), progress)
+        relaxation = relax(scenario)
     except NotApplicableError as error:
-        return Bounds(None, lower, papers, note=str(error))
-    # Where the bound is tight, truncation can put the LP's value a hair below it.
-    cost = max(solved.cost, lower)
-    return Bounds(cost, lower, papers, count_states(solved.cuts), solved.edge_probability)
+        return Bounds(note=str(error))
+    papers = paper_bound(scenario)
+    lower, notes = max(relaxation.bound, papers or 0.0), []
+    bounds = Bounds(None, lower, papers)
+    try:
+        if optimum is False:
+            raise NotApplicableError("the exact optimum was turned off")
+        solved = _solve(scenario, bool(optimum), progress)
+        # Where the bound is tight, the cuts can put the LP's value a hair below it.
+        states = solved.actions.shape[1]
+        bounds = Bounds(max(solved.cost, lower), lower, papers, states, solved.edge_probability)
+    except NotApplicableError as error:
+        notes.append(str(error))
+    if any(user.is_hidden for user in scenario.users):
+        notes.append(_HIDDEN + _KNOWN * relaxation.knows_state)
+    return replace(bounds, note="; ".join(notes) or None)
 
 
 def _solve(scenario: Scenario, is_asked: bool, progress: bool) -> Optimum:

@@ -1,63 +1,124 @@
 """The choice of where to cut the arms of the exact optimum."""
 
 import math
+from collections.abc import Sequence
 
-from aoi_gym.scenario import Scenario, User
+import numpy as np
+
+from aoi_gym.bounds.arm import Cut
+from aoi_gym.bounds.channels import describe_channel, is_fading
+from aoi_gym.bounds.moves import silence, source_steps
+from aoi_gym.scenario import Periodic, Scenario, User
 from aoi_gym.scenario.planning import Floats
 
-Cuts = dict[int, tuple[int, int]]  # the last packet age and counter of each arm, by position
+Cuts = dict[int, Cut]  # for each user with an arm, by its position; in the order of the product
 
 MAX_STATES = 4_000_000
 QUICK_STATES = 150_000
-_EDGE_TARGETS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 3e-2)
-_MAX_QUEUE_EDGE = 1e-5  # a dropped packet is charged less exactly than a long gap
+# From the finest to the coarsest: the chance allowed at an edge, and a hidden channel's beliefs.
+_GRADES = ((1e-7, 41), (1e-6, 33), (1e-5, 25), (1e-4, 21), (1e-3, 17), (1e-2, 13), (3e-2, 11))
+_MAX_QUEUE_EDGE = 1e-5  # a lost packet is charged less exactly than a long gap
+_STEEPEST = 1e5  # the largest level at a cut, in typical ones; rounding drowns more
+_USUAL_SUCCESSORS = 12
 
 
-def count_states(cuts: Cuts) -> int:
-    return math.prod((oldest + 1) * (last + 1) for oldest, last in cuts.values())
+def needs_arm(user: User) -> bool:
+    """A throughput user with a steady channel needs only its share of the slots."""
+    return user.kind != "throughput" or is_fading(user)
 
 
-def with_arms(scenario: Scenario) -> dict[int, User]:
-    """A throughput user has no arm: it needs only its share of the slots."""
-    return {n: user for n, user in enumerate(scenario.users) if user.kind != "throughput"}
+def count_states(users: Sequence[User], cuts: Cuts) -> int:
+    return math.prod(math.prod(shape_of(users[n], cut)) for n, cut in cuts.items())
+
+
+def shape_of(user: User, cut: Cut) -> tuple[int, int, int, int]:
+    channels = len(describe_channel(user, cut.beliefs).success)
+    return cut.last + 1, cut.oldest + 1, len(source_steps(user)[0]), channels
+
+
+def weighed_states(scenario: Scenario, cuts: Cuts) -> float:
+    """The states, counted for more where each has unusually many successors or actions."""
+    users = [scenario.users[position] for position in cuts]
+    edges = ((np.count_nonzero(source_steps(user)), 1 + is_fading(user)) for user in users)
+    successors = 1.5 * math.prod(source * channel for source, channel in edges)
+    sets = sum(math.comb(len(users), k) for k in range(min(scenario.capacity, len(users)) + 1))
+    weight = max(successors / _USUAL_SUCCESSORS, 1) * max(sets / 8, 1)
+    return float(count_states(scenario.users, cuts) * weight)
 
 
 def first_cuts(scenario: Scenario) -> tuple[Cuts, float]:
     """Guess the cuts for the smallest edge probability that is quick to solve, or the largest."""
-    users, interval = with_arms(scenario), scenario.plan.interval
-    for target in _EDGE_TARGETS:
-        cuts = {n: _guess(user, interval[n], target, len(users)) for n, user in users.items()}
-        if count_states(cuts) <= (QUICK_STATES if target < 1e-2 else MAX_STATES // 2):
+    users, interval = scenario.users, scenario.plan.interval
+    # The slowest AoI user comes first, since a sweep follows the first arm's cycle.
+    positions = [n for n, user in enumerate(users) if needs_arm(user)]
+    positions.sort(key=lambda n: (users[n].kind != "aoi", -interval[n]))
+    for target, beliefs in _GRADES:
+        cuts = {n: _guess(scenario, n, target, len(positions))._replace(beliefs=beliefs) for n in positions}
+        if weighed_states(scenario, cuts) <= (QUICK_STATES if target < 1e-2 else MAX_STATES // 2):
             break
     return cuts, target
 
 
-def _guess(user: User, interval: float, target: float, rivals: int) -> tuple[int, int]:
+def _guess(scenario: Scenario, position: int, target: float, rivals: int) -> Cut:
     def tail(ratio: float, share: float) -> int:
         return math.ceil(math.log(share) / math.log(ratio)) if ratio > 0 else 0
 
-    arrival, success = user.mean_arrival, user.mean_success
+    user = scenario.users[position]
+    phases = user.arrival.period - 1 if isinstance(user.arrival, Periodic) else 0
+    if user.kind == "throughput":
+        return Cut()
     if user.kind == "aoi":
-        oldest = tail(1 - arrival, target)
-        waiting = max(oldest, tail(1 - success, target)) + rivals
-        return oldest, math.ceil(1.15 * interval + waiting)
-    backlog = arrival * min(max(user.max_latency or 0, 1.5 * (user.best_latency or 1)), 1e4)
-    return 0, 2 + tail(backlog / (1 + backlog), min(target, _MAX_QUEUE_EDGE))
+        ceiling = _ceiling(scenario, position)
+        oldest = phases or min(tail(silence(user), target), ceiling)
+        waiting = max(oldest, tail(describe_channel(user).outage, target)) + rivals
+        last = math.ceil(1.15 * scenario.plan.interval[position] + waiting)
+        return Cut(min(last, ceiling), oldest)
+    latency = max(user.max_latency or 0, 1.5 * (user.best_latency or 1))
+    backlog = user.mean_arrival * min(latency, 1e4)
+    return Cut(2 + tail(backlog / (1 + backlog), min(target, _MAX_QUEUE_EDGE)), phases)
 
 
-def widened(user: User, cut: tuple[int, int], edges: list[float], target: float) -> tuple[int, int]:
+def flat_from(user: User) -> float:
+    """The AoI from which the user's cost rises no more. A cut there loses nothing."""
+    function = user.age_function
+    return (len(function.values) or function.parameter + 1) if function.is_bounded else math.inf
+
+
+def _ceiling(scenario: Scenario, position: int) -> int:
+    """The furthest cut of an AoI user that is of use."""
+    user, typical = scenario.users[position], 2 * scenario.plan.interval[position]
+    if user.age_function.is_bounded:
+        return int(flat_from(user))
+    ages = np.geomspace(typical, typical * _STEEPEST, 1000)
+    levels = user.age_function(ages)
+    return math.ceil(ages[levels <= _STEEPEST * max(levels[0], 1)][-1])
+
+
+def edge_chances(user: User, cut: Cut, marginal: Floats, *, by_cost: bool = False) -> list[float]:
+    """The probability that the counter, and that the packet age, stands at a cut that matters.
+
+    With `by_cost`, a state counts for more where its level is out of proportion to its AoI.
+    """
+    grid = marginal.reshape(cut.last + 1, cut.oldest + 1, -1).sum(axis=2)
+    if by_cost and user.kind == "aoi":
+        ages = np.maximum(np.indices(grid.shape).sum(axis=0), 1)
+        steepness = user.age_function(ages) / ages
+        grid = grid * np.maximum(steepness / (np.sum(grid * steepness) or 1), 1)
+    is_cut = user.kind != "throughput", user.kind == "aoi" and silence(user) > 0
+    edges = zip(is_cut, cut, (grid[-1], grid[:, -1]), strict=False)
+    return [float(edge.sum()) * (is_open and end < flat_from(user)) for is_open, end, edge in edges]
+
+
+def widened(scenario: Scenario, position: int, cut: Cut, marginal: Floats, target: float) -> Cut:
     """Extend each side of a cut whose edge is too likely, as if its tail were geometric."""
+    user = scenario.users[position]
     allowed = target if user.kind == "aoi" else min(target, _MAX_QUEUE_EDGE)
 
-    def extend(last: int, edge: float) -> int:
+    def extend(end: int, edge: float) -> int:
         if edge <= 3 * allowed:
-            return last
-        return math.ceil(1 + last * min(1.1 * math.log(allowed) / math.log(min(edge, 0.5)), 2.5))
+            return end
+        wider = math.ceil(1 + end * min(1.1 * math.log(allowed) / math.log(min(edge, 0.5)), 2.5))
+        return min(wider, _ceiling(scenario, position)) if user.kind == "aoi" else wider
 
-    return extend(cut[0], edges[0]), extend(cut[1], edges[1])
-
-
-def edge_chances(cut: tuple[int, int], marginal: Floats) -> list[float]:
-    """The probability that the packet age, if it varies, and that the counter stands at its cut."""
-    grid = marginal.reshape(cut[0] + 1, -1)
-    return [float(grid[-1].sum()) * (cut[0] > 0), float(grid[:, -1].sum())]
+    last, oldest = map(extend, cut, edge_chances(user, cut, marginal, by_cost=True))
+    return Cut(last, oldest, cut.beliefs)
