@@ -43,15 +43,14 @@ def _counter(spec: Record, user: Record) -> int:
 
 @inlined
 def _action(table: _Table, network: Network, view: View, desk: Desk) -> int:
-    state = 0
+    (luck, rounding), state, policy = draw_pair(desk.turn), 0, 0
     for position in range(len(view.users)):
         place, spec, user = table.places[position], network.specs[position], view.users[position]
         if place.arm != _NO_ARM:
             note = desk.notes[position]
             note.quiet = user.packet_age if spec.kind == AOI else (note.quiet + 1) * (1 - user.arrived)
-            inner = inner_state(table.layouts, place.arm, user, note.quiet)
+            inner = inner_state(table.layouts, place.arm, user, note.quiet, rounding)
             state += place.stride * (min(_counter(spec, user), place.last) * place.width + inner)
-    luck, policy = draw_pair(desk.turn)[0], 0
     if table.takes_turns:
         luck = desk.turn.slot % _ROUND / _ROUND
     while policy + 1 < len(table.actions) and luck >= table.thresholds[policy, state]:
@@ -73,7 +72,7 @@ def _look_up(table: _Table, network: Network, view: View, desk: Desk) -> int:
             # Past its cut a user takes a free slot, and far past it any, so that it returns.
             depth = _counter(spec, user) * place.per_last * (user.success_now > 0)
             is_chosen = table.sets[action, place.arm]
-            value, is_wanted = _CHOSEN * (_FAR if is_chosen and depth < _FAR else depth), is_chosen or depth > 1
+            value, is_wanted = _CHOSEN * (_FAR if is_chosen and depth < _FAR else depth), is_chosen or depth > (_FAR if spec.has_budget else 1)
         if is_wanted:
             lead = offer(network, desk, lead, position, value)
     return lead[1]

@@ -36,7 +36,8 @@ class Moves(NamedTuple):
 def source_steps(user: User) -> tuple[Floats, Floats]:
     """The chances of going from each mode of a source to each, without and with an arrival."""
     source = user.arrival
-    if not isinstance(source, OnOff):
+    # A source that forgets its mode in one slot is a Bernoulli source.
+    if not isinstance(source, OnOff) or abs(source.on_to_off + source.off_to_on - 1) < 1e-6:
         return np.array([[1 - user.mean_arrival]]), np.array([[user.mean_arrival]])
     on, off = source.off_to_on, source.on_to_off
     steps, arrival = np.array([[1 - on, on], [off, 1 - off]]), np.array([0, source.arrival_on])
@@ -87,32 +88,34 @@ class Layouts(NamedTuple):
     """What `inner_state` needs to know of some users."""
 
     records: Records
-    borders: Floats  # halfway between the success chances of neighbouring channel states
+    success: Floats  # of each user's channel states, end to end
 
 
 def lay_out(users: Sequence[User], all_moves: Sequence[Moves]) -> Layouts:
-    records, borders, first = [], [np.zeros(0)], 0
+    records, success, first = [], [np.zeros(0)], 0
     for user, moves in zip(users, all_moves, strict=True):
         forecast = source_steps(user)[1].sum(axis=1)
         width = int(np.sum(moves.packet_age == 0)) // len(forecast)
         records.append((moves.packet_age[-1], len(forecast), width, first, *forecast[[0, -1]]))
-        borders.append((moves.success[: width - 1] + moves.success[1:width]) / 2)
-        first += width - 1
-    return Layouts(np.array(records, _LAYOUT), np.concatenate(borders))
+        success.append(moves.success[:width])
+        first += width
+    return Layouts(np.array(records, _LAYOUT), np.concatenate(success))
 
 
 @inlined
-def inner_state(layouts: Layouts, number: int, user: Record, packet_age: int) -> int:
+def inner_state(layouts: Layouts, number: int, user: Record, packet_age: int, luck: float) -> int:
     """Find the inner state of the `number`th user of `layouts` from its state record.
 
-    It reads only `success_now` and `next_arrival`, and takes the nearest belief.
+    It reads only `success_now` and `next_arrival`. With a `luck` of 0.5 it takes the nearest
+    belief; with a uniform draw it splits a belief between its neighbours, as the arm does.
     """
     layout = layouts.records[number]
     is_on = abs(user.next_arrival - layout.if_on) < abs(user.next_arrival - layout.if_off)
     low, high = 0, layout.width - 1
     while low < high:
         middle = (low + high) // 2
-        if user.success_now > layouts.borders[layout.first + middle]:
+        below, above = layouts.success[layout.first + middle], layouts.success[layout.first + middle + 1]
+        if user.success_now > below + luck * (above - below):
             low = middle + 1
         else:
             high = middle

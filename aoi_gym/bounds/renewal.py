@@ -46,7 +46,7 @@ class AgeArm:
 
         table = arm.gain_table(Shortfall(per_level=weight, per_attempt=price, per_delivery=-reward))
         layouts = lay_out([arm.user], [arm.moves])
-        row = inner_state(layouts, 0, record, record.packet_age)  # in a kernel
+        row = inner_state(layouts, 0, record, record.packet_age, 0.5)  # in a kernel
     """
 
     def __init__(self, user: User, cycle: float, budget: int = STATE_BUDGET) -> None:
