@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-from numpy.typing import NDArray
 from stable_baselines3 import DQN
 from stable_baselines3.dqn.policies import DQNPolicy
 from torch import Tensor, nn
@@ -40,10 +39,6 @@ class _Policy(DQNPolicy):
     def make_q_net(self) -> Any:
         return _Values(*self._shape)
 
-    def _predict(self, obs: Any, deterministic: bool = True) -> Tensor:
-        actions: Tensor = self.q_net(obs)[0].argmax(1)
-        return actions
-
 
 class SchedulingDQN(Learner, DQN):
     def __init__(self, env: PracticeEnv, settings: DQNSettings) -> None:
@@ -56,7 +51,10 @@ class SchedulingDQN(Learner, DQN):
             "exploration_initial_eps",
             "exploration_final_eps",
         )
-        super().__init__(_Policy, env, settings, names, learning_starts=0)
+        endless = {"handle_timeout_termination": False}
+        super().__init__(
+            _Policy, env, settings, names, learning_starts=0, replay_buffer_kwargs=endless
+        )
         self.rollout_steps = settings.train_freq * settings.n_envs
 
     @property
@@ -64,25 +62,14 @@ class SchedulingDQN(Learner, DQN):
         return self.q_net.get_submodule("scorer")
 
     @torch.no_grad()
-    def _sample_action(self, *arguments: Any, **options: Any) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Explore in each env on its own, and only among useful actions."""
-        values, _ = self.q_net(torch.as_tensor(self._last_obs))
+    def explore(self, observations: Tensor) -> Tensor:
+        values, _ = self.q_net(observations)
         explores = torch.rand(len(values), 1) < self.exploration_rate
-        noise = masked_scores(torch.rand_like(values[:, 1:]), torch.as_tensor(self._last_obs))
-        actions = torch.where(explores, noise, values).argmax(1).numpy()
-        return actions, actions
-
-    def _store_transition(
-        self, replay_buffer: Any, action: Any, following: Any, reward: Any, dones: Any, infos: Any
-    ) -> None:
-        """No episode ends, so SB3's search of every env's info for an ending is skipped."""
-        replay_buffer.handle_timeout_termination = False
-        replay_buffer.add(self._last_obs, following, action, reward, dones, infos)
-        self._last_obs = following
+        noise = masked_scores(torch.rand_like(values[:, 1:]), observations)
+        return torch.where(explores, noise, values).argmax(1)
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         assert self.replay_buffer is not None
-        self._update_learning_rate(self.policy.optimizer)
         for _ in range(gradient_steps):
             batch = self.replay_buffer.sample(batch_size)
             with torch.no_grad():
@@ -97,5 +84,4 @@ class SchedulingDQN(Learner, DQN):
             loss.backward()
             nn.utils.clip_grad_norm_(self.q_net.parameters(), self.max_grad_norm, foreach=True)
             self.policy.optimizer.step()
-        self._n_updates += gradient_steps
         self.logger.record("train/loss", loss.item())

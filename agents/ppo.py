@@ -1,5 +1,6 @@
 """SB3's PPO, with masked scores for a policy and with luck taken out of the advantages."""
 
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -7,29 +8,25 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.distributions import CategoricalDistribution
-from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.type_aliases import RolloutBufferSamples, Schedule
+from stable_baselines3.common.type_aliases import RolloutBufferSamples
 from torch import Tensor
 
-from aoi_gym.agents.learner import Learner
+from aoi_gym.agents.learner import BareActorCritic, Learner
 from aoi_gym.agents.luck import KINDS_OF_LUCK
 from aoi_gym.agents.networks import make_network, masked_scores
 from aoi_gym.agents.practice import PracticeEnv
 from aoi_gym.agents.settings import PPOSettings
 
 
-class _Policy(ActorCriticPolicy):
+class _Policy(BareActorCritic):
     """The critic gives each user's part of the value, and the worth of each kind of its luck."""
 
     def __init__(self, *arguments: Any, shape: tuple[str, int, int], **options: Any) -> None:
-        self._shape = shape
         super().__init__(*arguments, **options)
-
-    def _build(self, lr_schedule: Schedule) -> None:
-        kind, hidden, users = self._shape
+        kind, hidden, users = shape
         self.scorer = make_network(kind, hidden, 1, users)
         self.critic = make_network(kind, hidden, 1 + KINDS_OF_LUCK, users)
-        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), fused=True)
+        self.optimizer = torch.optim.Adam(self.parameters(), fused=True)
 
     def _log_chances(self, observations: Tensor) -> Tensor:
         return masked_scores(self.scorer(observations)[..., 0], observations).log_softmax(1)
@@ -84,13 +81,14 @@ class _Rollouts(RolloutBuffer):
         super().compute_returns_and_advantage(torch.from_numpy(values[-1]), np.zeros(self.n_envs))
         self.returns += worth
         self.values += worth
-        factors = torch.cat([torch.ones_like(luck[..., :1]), luck], 2)
-        self._factors = torch.unflatten(factors, 0, shape).transpose(0, 1).flatten(0, 1)
+        self._seen = before, torch.cat([torch.ones_like(luck[..., :1]), luck], 2)
 
-    def _get_samples(self, batch_inds: Any, env: Any = None) -> RolloutBufferSamples:
-        samples = super()._get_samples(batch_inds, env)
-        with_factors: Any = samples.observations, self._factors[torch.from_numpy(batch_inds)]
-        return samples._replace(observations=with_factors)
+    def get(self, batch_size: int | None = None) -> Generator[RolloutBufferSamples, None, None]:
+        arrays = self.actions, self.values, self.log_probs, self.advantages, self.returns
+        columns = [torch.from_numpy(array).flatten(0, 1) for array in arrays]
+        for rows in torch.split(torch.randperm(len(columns[0])), batch_size or len(columns[0])):
+            seen: Any = tuple(part[rows] for part in self._seen)
+            yield RolloutBufferSamples(seen, *(column[rows] for column in columns))
 
 
 class SchedulingPPO(Learner, PPO):
@@ -107,5 +105,5 @@ class SchedulingPPO(Learner, PPO):
         return self.policy.scorer
 
     def train(self) -> None:
-        self.rollout_buffer.estimate(self, torch.as_tensor(self._last_obs))
+        self.rollout_buffer.estimate(self, self.latest)
         super().train()

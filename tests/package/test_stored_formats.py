@@ -1,18 +1,25 @@
 """Data written by each released format version still opens. Never regenerate `stored/`."""
 
 import shutil
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import aoi_gym
+from aoi_gym.agents.archive import read_archive, section
+from aoi_gym.agents.practice import PracticeEnv
+from aoi_gym.agents.runs import open_run
 from helpers import ROOT, read_rows
+
+STORED = ROOT / "tests/stored"
 
 pytestmark = pytest.mark.filterwarnings("ignore::aoi_gym.AoIGymWarning")
 
 
 @pytest.fixture
 def stored(tmp_path):
-    return shutil.copytree(ROOT / "tests/stored/v1", tmp_path / "v1")
+    return shutil.copytree(STORED / "v1", tmp_path / "v1")
 
 
 @pytest.mark.parametrize("algo", ["ppo", "dqn"])
@@ -36,3 +43,51 @@ def test_a_sweep_skips_its_stored_cells(stored, cli):
     )
     assert "3 already finished, 0 to run" in done.err
     assert (stored / "results.csv").read_text() == before
+
+
+# The record types of release 0.1.0, whose raw bytes a version 1 checkpoint holds.
+RELEASED_TYPES = {
+    "users": "age i8, packet_age i8, backlog i8, debt f8, success_now f4, next_arrival f4, "
+    "arrived i1, delivered i1, gets_through i1, is_good ?, is_on ?, true_success f4, "
+    "trace_position i4, phase i4",
+    "clocks": "slot i8, stream u8",
+}
+
+
+def restored_envs(folder):
+    run, checkpoint = open_run(folder), read_archive(folder / "checkpoint.safetensors")
+    env, saved = (
+        PracticeEnv(run.scenario, run.settings, run.seed),
+        section(checkpoint.arrays, "env"),
+    )
+    env.restore(saved, checkpoint.note["format_version"])
+    return saved, env.arrays()
+
+
+@pytest.mark.parametrize("run", sorted(path.name for path in (STORED / "v1/runs").iterdir()))
+def test_a_version_1_checkpoint_gives_the_fields_that_the_release_read(run):
+    saved, restored = restored_envs(STORED / "v1/runs" / run)
+    for part, fields in RELEASED_TYPES.items():
+        layout = np.dtype([tuple(field.split()) for field in fields.split(", ")], align=True)
+        records = saved[part].view(layout)
+        for name in set(layout.names) - {"debt"}:
+            assert np.array_equal(restored[f"{part}/{name}"], records[name]), name
+        if part == "users":  # the first user has no constraint
+            assert records["debt"][:, 1:].any()
+            assert np.array_equal(restored["debts"], records["debt"][:, 1:])
+    for name in ("centre", "shortfall"):
+        assert np.array_equal(restored[name], saved[name][..., 1:])
+
+
+def test_a_version_2_checkpoint_is_restored_whole_and_resumes():
+    run = shutil.copytree(STORED / "v2/ppo", Path("run"))
+    assert read_archive(run / "checkpoint.safetensors").note["format_version"] == 2
+    saved, restored = restored_envs(run)
+    for name, array in saved.items():
+        assert np.array_equal(restored[name], array), name
+    aoi_gym.train(out=run, resume=True, steps=61_000)
+    before, after = read_rows(run / "curve.csv")
+    # The rate is near 0 by now, so the policy hardly moves.
+    assert float(after["cost"]) == pytest.approx(
+        float(before["cost"]), abs=float(before["cost_ci95"])
+    )
