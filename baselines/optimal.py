@@ -48,7 +48,9 @@ def _action(table: _Table, network: Network, view: View, desk: Desk) -> int:
         place, spec, user = table.places[position], network.specs[position], view.users[position]
         if place.arm != _NO_ARM:
             note = desk.notes[position]
-            note.quiet = user.packet_age if spec.kind == AOI else (note.quiet + 1) * (1 - user.arrived)
+            note.quiet = (
+                user.packet_age if spec.kind == AOI else (note.quiet + 1) * (1 - user.arrived)
+            )
             inner = inner_state(table.layouts, place.arm, user, note.quiet, rounding)
             state += place.stride * (min(_counter(spec, user), place.last) * place.width + inner)
     if table.takes_turns:
@@ -72,7 +74,10 @@ def _look_up(table: _Table, network: Network, view: View, desk: Desk) -> int:
             # Past its cut a user takes a free slot, and far past it any, so that it returns.
             depth = _counter(spec, user) * place.per_last * (user.success_now > 0)
             is_chosen = table.sets[action, place.arm]
-            value, is_wanted = _CHOSEN * (_FAR if is_chosen and depth < _FAR else depth), is_chosen or depth > (_FAR if spec.has_budget else 1)
+            value, is_wanted = (
+                _CHOSEN * (_FAR if is_chosen and depth < _FAR else depth),
+                is_chosen or depth > (_FAR if spec.has_budget else 1),
+            )
         if is_wanted:
             lead = offer(network, desk, lead, position, value)
     return lead[1]
@@ -99,7 +104,9 @@ class Optimal(RulePolicy):
         cumulative = np.cumsum(weights, axis=0) + 1e-200
         thresholds = np.ascontiguousarray(cumulative / cumulative[-1], np.float32)
         layouts = lay_out([users[position] for position in optimum.cuts], optimum.moves)
-        self.parameters = _Table(places, layouts, optimum.sets, optimum.actions, thresholds, takes_turns)
+        self.parameters = _Table(
+            places, layouts, optimum.sets, optimum.actions, thresholds, takes_turns
+        )
         self.first_notes = np.zeros(len(users), record_type(debt="f8", quiet="i8"))
 
 

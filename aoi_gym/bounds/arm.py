@@ -96,7 +96,7 @@ def _queue(
     return grown - lost, backlog + lost * (0 if favoured else last / user.mean_success), lost
 
 
-def _age(user: User, moves: Moves, gap: Indices, kept: Indices) -> tuple[Indices, Floats, int]:
+def _age(user: User, moves: Moves, gap: Indices, kept: Indices) -> tuple[Indices, Floats, Indices]:
     """For each gap and edge: the next gap and the level. No packet is lost."""
     last, oldest, age = len(gap) - 1, moves.packet_age[-1], moves.packet_age[moves.origin]
     # A packet at the cut is older still, by a geometric time.
@@ -108,7 +108,7 @@ def _age(user: User, moves: Moves, gap: Indices, kept: Indices) -> tuple[Indices
     jump = moves.arrives * (age + 1 + is_old * round(quiet / (1 - quiet)))
     grown = np.minimum(kept + jump, last)
     excess = moves.arrives * (wait[is_old, kept + age + 1] - waits[grown])
-    return grown, level[is_old, gap + age] + excess, 0
+    return grown, level[is_old, gap + age] + excess, np.zeros_like(age)
 
 
 def tail_length(ratio: float) -> int:

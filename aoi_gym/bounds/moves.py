@@ -114,7 +114,10 @@ def inner_state(layouts: Layouts, number: int, user: Record, packet_age: int, lu
     low, high = 0, layout.width - 1
     while low < high:
         middle = (low + high) // 2
-        below, above = layouts.success[layout.first + middle], layouts.success[layout.first + middle + 1]
+        below, above = (
+            layouts.success[layout.first + middle],
+            layouts.success[layout.first + middle + 1],
+        )
         if user.success_now > below + luck * (above - below):
             low = middle + 1
         else:

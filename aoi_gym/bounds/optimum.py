@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from aoi_gym.bounds import truncation, work
-from aoi_gym.bounds.arm import Arm, Cut, build_arm, rows_by_user, terms_of
+from aoi_gym.bounds.arm import Arm, Cut, build_arm, terms_of
 from aoi_gym.bounds.channels import is_fading
 from aoi_gym.bounds.mixing import Block, mix
 from aoi_gym.bounds.moves import Indices, Moves
@@ -122,7 +122,9 @@ def _pool_rows(scenario: Scenario, arms: int) -> Floats:
     pool = [user for user in scenario.users if not truncation.needs_arm(user) and user.demand]
     needs = np.cumsum(sorted((user.demand / user.mean_success for user in pool), reverse=True))
     capacity, served = scenario.capacity, np.arange(arms + 1)
-    counts = [j for j in range(1, len(pool) + 1) if capacity - arms < j < capacity or j == len(pool)]
+    counts = [
+        j for j in range(1, len(pool) + 1) if capacity - arms < j < capacity or j == len(pool)
+    ]
     rows = [needs[j - 1] - np.minimum(capacity - served, j) - served for j in counts]
     return np.array(rows).reshape(-1, arms + 1)
 

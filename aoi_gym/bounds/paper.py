@@ -15,5 +15,7 @@ def paper_bound(scenario: Scenario) -> float | None:
     intervals, _ = share_slots(
         weight, column(users, "mean_success"), variance, scenario.spare_share
     )
-    latency = least_weighted_latency([(u.mean_arrival, u.mean_success, u.cost_weight) for u in queues])
+    latency = least_weighted_latency(
+        [(u.mean_arrival, u.mean_success, u.cost_weight) for u in queues]
+    )
     return float(weight @ (intervals + variance / intervals + 1)) / 2 + latency

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from aoi_gym.bounds.arm import Arm
 from aoi_gym.bounds.markov import Chain, Matrix
@@ -60,11 +59,20 @@ class ProductMDP:
         self._arms, self._terms, self._extra, self._classes = arms, terms, extra, classes
         self.shape = [len(arm.has_packet) for arm in arms]
         numbers = range(len(arms))
-        sets = [s for k in range(min(capacity, len(arms)) + 1) for s in itertools.combinations(numbers, k)]
-        self.sets = np.array([[number in served for number in numbers] for served in sets], np.int64)
+        sets = [
+            s
+            for k in range(min(capacity, len(arms)) + 1)
+            for s in itertools.combinations(numbers, k)
+        ]
+        self.sets = np.array(
+            [[number in served for number in numbers] for served in sets], np.int64
+        )
         self._barred = np.hstack(
             [
-                [np.append(arm.has_packet & (number in eager) & room, ~arm.has_packet) for room in (False, True)]
+                [
+                    np.append(arm.has_packet & (number in eager) & room, ~arm.has_packet)
+                    for room in (False, True)
+                ]
                 for number, arm in enumerate(arms)
             ]
         )
@@ -75,7 +83,12 @@ class ProductMDP:
             np.array(self.shape),
             2 * np.cumsum([0, *self.shape]),
             np.cumsum(np.concatenate([[0], *lengths])),
-            np.concatenate([arm.transitions.indices * np.int64(n) for arm, n in zip(arms, strides, strict=True)]),
+            np.concatenate(
+                [
+                    arm.transitions.indices * np.int64(n)
+                    for arm, n in zip(arms, strides, strict=True)
+                ]
+            ),
             np.concatenate([arm.transitions.data for arm in arms]),
             self.sets,
             (self.sets.sum(axis=1) < capacity).astype(np.int64),
@@ -96,7 +109,9 @@ class ProductMDP:
     def best(self, prices: Floats, tolerance: float) -> Column:
         """Find a policy whose priced totals are within `tolerance` of the least."""
         packed, values = self._packed, self._values
-        charges = [arm.measures @ (prices @ t) for arm, t in zip(self._arms, self._terms, strict=True)]
+        charges = [
+            arm.measures @ (prices @ t) for arm, t in zip(self._arms, self._terms, strict=True)
+        ]
         packed.charges[:] = np.where(self._barred, np.inf, np.concatenate(charges))
         packed.set_charges[:] = (prices @ self._extra)[self.sets.sum(axis=1)]
         actions, change = np.zeros(len(values), np.int16), np.empty_like(values)
@@ -122,16 +137,21 @@ class ProductMDP:
             before, after = self._chances, np.maximum(chain.settled(self._chances, 1e-5), 0)
             self._chances = after / after.sum()
             if np.abs(self._chances - before).sum() < 1e-6:
-                return self._chances
+                return np.asarray(self._chances)
         raise NotApplicableError("the exact optimum does not converge in reasonable time")
 
     def marginals(self, chances: Floats) -> list[Floats]:
-        grids = (chances.reshape(math.prod(self.shape[:n]), size, -1) for n, size in enumerate(self.shape))
+        grids = (
+            chances.reshape(math.prod(self.shape[:n]), size, -1)
+            for n, size in enumerate(self.shape)
+        )
         return [np.einsum("osi->s", grid) for grid in grids]
 
     def _totals(self, actions: Actions) -> Floats:
         chances = self.occupancy(actions)
-        totals = self._extra[:, self.sets.sum(axis=1)] @ np.bincount(actions, chances, len(self.sets))
+        totals = self._extra[:, self.sets.sum(axis=1)] @ np.bincount(
+            actions, chances, len(self.sets)
+        )
         for number, present in enumerate(self.marginals(chances)):
             served = self.marginals(chances * self.sets[:, number][actions])[number]
             means = np.append(present - served, served) @ self._arms[number].measures

@@ -73,7 +73,8 @@ def relax(scenario: Scenario, *, memory: bool = True) -> Relaxation:
     if not memory or any(isinstance(user.success, Trace) for user in scenario.users):
         spare = max(spare, plan.spare_share)
 
-    arms, groups = {}, []
+    arms: dict[int, AgeArm] = {}
+    groups = []
     for user in aged + others:
         first = equals[user][0]
         rows[first] = [number for number in rows[first] if table[number].limit]
@@ -83,13 +84,16 @@ def relax(scenario: Scenario, *, memory: bool = True) -> Relaxation:
             arms |= dict.fromkeys(equals[user], arm)
             groups.append(_Group(equals[user], functools.partial(_best_age, arm, terms)))
         else:
-            mdp = ProductMDP([build_arm(user, _cut(user), favoured=True)], [terms], np.zeros((len(terms), 2)))
+            mdp = ProductMDP(
+                [build_arm(user, _cut(user), favoured=True)], [terms], np.zeros((len(terms), 2))
+            )
             groups.append(_Group(equals[user], mdp.best))
 
     # Row 0 is the slot budget. Groups with no row of their own are one block, to keep the LP small.
     free = [group for group in groups if not rows[group.positions[0]]]
     blocks = [Block([0], functools.partial(_best_of_all, free, spare))]
-    sizes, guess, places = [max(spare, 1e-6)], [plan.slot_price], {}
+    sizes, guess = [max(spare, 1e-6)], [plan.slot_price]
+    places: dict[int, int] = {}
     for group in groups:
         if own := [table[number] for number in rows[group.positions[0]]]:
             numbers = list(range(len(sizes), len(sizes) + len(own)))
@@ -97,7 +101,9 @@ def relax(scenario: Scenario, *, memory: bool = True) -> Relaxation:
             sizes += [len(group.positions) * row.pace for row in own]
             guess += [row.base_price for row in own]
             for position in group.positions:
-                places |= dict(zip((n for n in rows[position] if table[n].limit), numbers, strict=True))
+                places |= dict(
+                    zip((n for n in rows[position] if table[n].limit), numbers, strict=True)
+                )
     scale = float(column(scenario.users, "cost_weight") @ np.maximum(plan.age_cost, 1)) or 1.0
     mixture = mix(blocks, np.array(guess), np.array(sizes), scale, 1e-7 * len(blocks))
 
@@ -105,11 +111,15 @@ def relax(scenario: Scenario, *, memory: bool = True) -> Relaxation:
     prices = np.array([(1, slot_price) @ terms_of(scenario, n, []) for n in range(len(rows))])
     for number, row in enumerate(table):
         # Without an arm, a delivery is worth the slots that it takes.
-        unpriced = -row.shortfall.per_delivery * slot_price / plan.success[row.user] * bool(row.limit)
+        unpriced = (
+            -row.shortfall.per_delivery * slot_price / plan.success[row.user] * bool(row.limit)
+        )
         multipliers[number] = mixture.prices[places[number]] if number in places else unpriced
         prices[row.user] += multipliers[number] * np.array(row.shortfall)
     bound = max(mixture.floor, _served_always(equals)) + queue_cost
-    on_grid = {arm.user for arm in arms.values() if arm.beliefs > 2} | {u for u in others if u.kind == "throughput"}
+    on_grid = {arm.user for arm in arms.values() if arm.beliefs > 2} | {
+        u for u in others if u.kind == "throughput"
+    }
     knows_state = any(user.is_hidden and user not in on_grid for user in equals)
     return Relaxation(float(bound), slot_price, multipliers, prices, arms, knows_state)
 
@@ -164,7 +174,9 @@ def _served_always(equals: dict[User, list[int]]) -> float:
     for user, positions in equals.items():
         if user.kind == "aoi":
             age = (1 / user.mean_arrival - 1) / (1 if isinstance(user.arrival, float) else 2)
-            is_convex = user.age_function.form in ("linear", "exponential") or (user.age_function.form == "power" and user.age_function.parameter >= 1)
+            is_convex = user.age_function.form in ("linear", "exponential") or (
+                user.age_function.form == "power" and user.age_function.parameter >= 1
+            )
             level = user.age_function(age + 1 / user.peak_success if is_convex else 1)
             total += len(positions) * user.cost_weight * float(level)
     return total

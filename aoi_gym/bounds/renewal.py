@@ -56,7 +56,9 @@ class AgeArm:
         width = len(describe_channel(user, beliefs).success) * len(source_steps(user)[0])
         oldest = int(min(budget / width / length, math.sqrt(budget / width / 2)))
         if not isinstance(user.arrival, Periodic):
-            oldest = min(oldest, math.ceil(-14 / math.log(quiet)) if (quiet := silence(user)) else 0)
+            oldest = min(
+                oldest, math.ceil(-14 / math.log(quiet)) if (quiet := silence(user)) else 0
+            )
         elif user.arrival.period - 1 <= oldest:
             oldest = user.arrival.period - 1
         else:
@@ -98,7 +100,9 @@ class AgeArm:
             drift = (change - change[0]) / (self._cycle + 1e-9)
             history = [*history[-5:], (renewed - renewed[0], drift.ravel())]
             self._after = _extrapolated(history) if count > 3 else history[-1][0]
-            is_close = min(self._mean(prices), prices.per_level * self._levels[top]) - floor <= tolerance
+            is_close = (
+                min(self._mean(prices), prices.per_level * self._levels[top]) - floor <= tolerance
+            )
             if is_close and np.abs(drift).max() < 1e-7 * 1.2**count:
                 break
         (level, attempts, slots), arrival = self._cycle, self.user.mean_arrival
@@ -119,7 +123,8 @@ class AgeArm:
 
     def _mean(self, prices: Shortfall) -> float:
         level, attempts, slots = self._cycle
-        return float(prices.per_level * level + prices.per_attempt * attempts + prices.per_delivery) / slots
+        total = prices.per_level * level + prices.per_attempt * attempts + prices.per_delivery
+        return float(total / slots)
 
     def _sweep(
         self, prices: Shortfall, top: int, gains: NDArray[np.float32], shift: int
@@ -162,7 +167,9 @@ def _sweep(
                 break
             level, attempts, slots = _expect(moves, moves.passed, state, older)
             if gap == 0:
-                renewed[state, 0], renewed[state, 1], renewed[state, 2] = _expect(moves, moves.delivered, state, older)
+                renewed[state, 0], renewed[state, 1], renewed[state, 2] = _expect(
+                    moves, moves.delivered, state, older
+                )
             else:
                 failed = _expect(moves, moves.failed, state, older)
                 more_level = failed[0] + success * (after[state, 0] - failed[0])

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from aoi_gym.bounds.paper import paper_bound
 from aoi_gym.bounds.optimum import Optimum, estimated_states, solve_optimum
+from aoi_gym.bounds.paper import paper_bound
 from aoi_gym.bounds.relaxation import relax
 from aoi_gym.bounds.truncation import MAX_STATES
 from aoi_gym.bounds.work import CHEAP_WORK, estimated_work, watching

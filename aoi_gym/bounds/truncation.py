@@ -53,7 +53,10 @@ def first_cuts(scenario: Scenario) -> tuple[Cuts, float]:
     positions = [n for n, user in enumerate(users) if needs_arm(user)]
     positions.sort(key=lambda n: (users[n].kind != "aoi", -interval[n]))
     for target, beliefs in _GRADES:
-        cuts = {n: _guess(scenario, n, target, len(positions))._replace(beliefs=beliefs) for n in positions}
+        cuts = {
+            n: _guess(scenario, n, target, len(positions))._replace(beliefs=beliefs)
+            for n in positions
+        }
         if weighed_states(scenario, cuts) <= (QUICK_STATES if target < 1e-2 else MAX_STATES // 2):
             break
     return cuts, target
@@ -91,7 +94,7 @@ def _ceiling(scenario: Scenario, position: int) -> int:
         return int(flat_from(user))
     ages = np.geomspace(typical, typical * _STEEPEST, 1000)
     levels = user.age_function(ages)
-    return math.ceil(ages[levels <= _STEEPEST * max(levels[0], 1)][-1])
+    return math.ceil(float(ages[levels <= _STEEPEST * max(levels[0], 1)][-1]))
 
 
 def edge_chances(user: User, cut: Cut, marginal: Floats, *, by_cost: bool = False) -> list[float]:

@@ -24,7 +24,7 @@ def estimated_work(scenario: Scenario, states: float) -> float:
     # A cycle of T slots with little jitter forgets its phase in about T² slots.
     mixing = 500 + 25 * scales.aoi_cycle**2 + 75 * scales.relaxation
     limits = sum(user.max_latency is not None for user in scenario.users)
-    return states * 1e4
+    return states * mixing * (1 + limits) * 8
 
 
 def spend(states: int, transitions: int) -> None:

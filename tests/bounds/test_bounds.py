@@ -10,6 +10,9 @@ from scipy.optimize import linprog
 
 import aoi_gym
 from aoi_gym import NotApplicableError, Scenario, compute_bounds, make_policy
+from aoi_gym.bounds.optimum import solve_optimum
+from aoi_gym.bounds.paper import paper_bound
+from aoi_gym.bounds.relaxation import relax
 from aoi_gym.comparison.policies import BASELINES
 from generate import generate_scenario
 from helpers import aoi, latency, measure, paper, throughput
@@ -74,11 +77,8 @@ SMALL = [generate_scenario(seed, 3) for seed in range(10, 18)] + [
 @pytest.mark.filterwarnings("ignore::aoi_gym.AoIGymWarning")
 @pytest.mark.parametrize("scenario", SMALL, ids=range(len(SMALL)))
 def test_bounds_are_below_the_optimum_and_feasible_policies_above(scenario):
-    from aoi_gym.bounds.lower import paper_bound, relaxed_bound
-    from aoi_gym.bounds.optimum import solve_optimum
-
     optimum = solve_optimum(scenario).cost  # as solved: `compute_bounds` lifts it to the bounds
-    assert max(paper_bound(scenario), relaxed_bound(scenario)) <= optimum * (1 + 1e-5)
+    assert max(paper_bound(scenario), relax(scenario).bound) <= optimum * (1 + 1e-5)
     comparison = aoi_gym.evaluate(scenario, slots=1_600_000, optimum=True)
     assert len(comparison.results) + len(comparison.skipped) == len(BASELINES)
     for result in comparison.results:
