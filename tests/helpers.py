@@ -23,6 +23,14 @@ class Always:
         return np.full(len(observation), self.action), None
 
 
+class Script:
+    def __init__(self, actions):
+        self._actions = iter(actions)
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=False):
+        return next(self._actions), None
+
+
 def aoi(q, p, **more):
     return User("aoi", arrival=q, success=p, **more)
 

@@ -3,6 +3,8 @@
 It draws the same random numbers in the same order, so the two can be compared slot by slot.
 """
 
+import math
+
 from aoi_gym import GilbertElliott, OnOff, Periodic, Trace
 
 MASK = 2**64 - 1
@@ -20,6 +22,33 @@ class SplitMix:
         return low / 2**32, high / 2**32
 
 
+def cost_of_age(written, age):
+    if not isinstance(written, str):
+        return written[min(age, len(written)) - 1]
+    form, _, number = written.partition(":")
+    return {
+        "linear": lambda: age,
+        "power": lambda: age ** float(number),
+        "exponential": lambda: float(number) ** age,
+        "log": lambda: math.log(age),
+        "over": lambda: int(age > int(number)),
+    }[form]()
+
+
+def forecast(channel, outcomes):
+    """A Bayes filter: the next slot's success, given each slot's outcome (None if not tried)."""
+    success = {"good": channel.success_good, "bad": channel.success_bad}
+    leave = {"good": channel.good_to_bad, "bad": channel.bad_to_good}
+    law = {"good": leave["bad"], "bad": leave["good"]}
+    for outcome in outcomes:
+        if outcome is not None:
+            law = {s: law[s] * (success[s] if outcome else 1 - success[s]) for s in law}
+        law = {
+            now: sum(law[s] * (1 - leave[s] if s == now else leave[s]) for s in law) for now in law
+        }
+    return sum(law[s] * success[s] for s in law) / sum(law.values())
+
+
 class Receiver:
     def __init__(self, user, luck):
         self.user, self.source, self.channel = user, user.arrival, user.success
@@ -27,6 +56,7 @@ class Receiver:
         self.freshest_delivered = 0
         self.arrivals, self.deliveries = [], []  # slots, and (slot, arrival slot)
         self.ages, self.attempts = [], 0
+        self.outcomes = []  # for each slot, whether its transmission got through, or None
         self.first_source_luck, self.first_channel_luck = luck.pair()
         if isinstance(self.source, OnOff):
             self.on = self.first_source_luck < self.source.on_share
@@ -67,6 +97,8 @@ class Receiver:
     def known_success(self):
         if getattr(self.channel, "knowledge", "current") == "current":
             return self.chance
+        if self.channel.knowledge == "feedback":
+            return forecast(self.channel, self.outcomes)
         mean = self.channel.mean
         return min(max(mean + self.channel.correlation * (self.previous_chance - mean), 0), 1)
 
@@ -89,18 +121,23 @@ class Oracle:
         return [len(receiver.waiting) for receiver in self.receivers]
 
     def play(self, action):
-        """Play one slot, and return who got a packet."""
+        """Play one slot with one user or a list of them, and return who got a packet."""
+        served = set(action) if hasattr(action, "__len__") else {action}
+        assert len(served) <= self.scenario.capacity
         delivered = [0] * len(self.receivers)
         for receiver, age in zip(self.receivers, self.aoi(), strict=True):
             receiver.ages.append(age)
-        if action < len(self.receivers):
-            chosen = self.receivers[action]
+            receiver.outcomes.append(None)
+        for index in served - {len(self.receivers)}:
+            chosen = self.receivers[index]
             chosen.attempts += 1
+            if chosen.waiting:
+                chosen.outcomes[-1] = chosen.gets_through
             if chosen.waiting and chosen.gets_through:
                 packet = chosen.waiting.pop(0 if self.scenario.queue_order == "oldest" else -1)
                 chosen.freshest_delivered = packet
                 chosen.deliveries.append((self.slot, packet))
-                delivered[action] = 1
+                delivered[index] = 1
         self.next_slot()
         return delivered
 

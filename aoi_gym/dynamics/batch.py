@@ -96,7 +96,10 @@ class Batch:
         )
 
     def _play(self, actions: ArrayLike, restart: Flags) -> Outcome:
-        chosen, shape = np.asarray(actions), self._action_shape
+        try:
+            chosen, shape = np.asarray(actions), self._action_shape
+        except ValueError:  # rows of unequal length
+            raise self.invalid_action(actions) from None
         is_misshapen = self.capacity > 1 and chosen.shape[-1:] != shape[-1:]
         if (
             chosen.dtype.kind not in "iu"

@@ -11,6 +11,8 @@ from aoi_gym.dynamics.state import AOI, LATENCY, NO_ROW, THROUGHPUT, Network, Re
 
 # The slot's cost, the packets owed for each slot so far, and the reward of each kind of user.
 Totals = tuple[float, float, float, float, float]
+# Learners square their returns in float32, which the cost of a very large age would overflow.
+MAX_REWARD = 1e15
 
 
 class Played(NamedTuple):
@@ -36,6 +38,11 @@ def start(network: Network, view: View) -> None:
     for index in range(len(view.users)):
         spec = network.specs[index]
         open_slot(spec.kind, network, spec, view.users[index], view.clock)
+
+
+@inlined
+def _capped(reward: float) -> float:
+    return min(max(reward, -MAX_REWARD), MAX_REWARD)
 
 
 def slot_loop(
@@ -103,6 +110,9 @@ def slot_loop(
         all_owed /= view.clock.slot
         view.clock.slot += 1
         aoi_reward, latency_reward = -ages - aoi_penalty, -waiting - latency_penalty
+        if is_wide(network):
+            aoi_reward, latency_reward = _capped(aoi_reward), _capped(latency_reward)
+            throughput_penalty = _capped(throughput_penalty)
         return ages + waiting, all_owed, aoi_reward, latency_reward, -throughput_penalty
 
     return play

@@ -13,6 +13,7 @@ from aoi_gym.envs.lanes import WINDOW, Lane
 
 _ZOOM = 2  # drawn larger and then reduced, for smooth lines
 _WIDTH, _LEFT, _SLOT, _HEADER, _LANE, _CHART = (_ZOOM * n for n in (672, 180, 10, 36, 68, 42))
+_DETAILS = _ZOOM * 16  # one more line of text
 _INK, _FAINT, _RULE, _LOST = "#222222", "#666666", "#dddddd", "#D55E00"
 _COLOURS = {"aoi": "#0072B2", "latency": "#E69F00", "throughput": "#009E73"}
 
@@ -24,13 +25,14 @@ def _font(size: int) -> ImageFont.FreeTypeFont:
 
 
 def draw_frame(headline: str, lanes: Sequence[Lane], footnote: str) -> NDArray[np.uint8]:
-    height = _HEADER + _LANE * len(lanes) + 40 * bool(footnote)
+    pitch = _LANE + _DETAILS * any(lane.details for lane in lanes)
+    height = _HEADER + pitch * len(lanes) + 40 * bool(footnote)
     image = Image.new("RGB", (_WIDTH, height), "white")
     pen = ImageDraw.Draw(image)
     pen.text((20, 18), headline, _INK, _font(14))
     pen.text((_WIDTH - 24, 22), "● delivered   × lost", _FAINT, _font(12), anchor="ra")
     for row, lane in enumerate(lanes):
-        _draw_lane(pen, lane, _HEADER + row * _LANE)
+        _draw_lane(pen, lane, _HEADER + row * pitch)
     pen.text((20, height - 38), footnote, _FAINT, _font(12))
     return np.array(image.reduce(_ZOOM))
 
@@ -42,6 +44,7 @@ def _draw_lane(pen: ImageDraw.ImageDraw, lane: Lane, top: int) -> None:
         name = name[:-2] + "…"
     pen.text((20, top + 14), name, colour, _font(14))
     pen.text((20, top + 54), lane.reading, _FAINT, _font(12))
+    pen.text((_LEFT, floor + 30), lane.details, _FAINT, _font(10))
     pen.line([(_LEFT, floor), (right, floor)], _RULE, 2)
 
     scale = _CHART / lane.top

@@ -68,7 +68,8 @@ class AoISchedulingEnv(gym.Env[Observation, Any]):
 
     ## Reward
     Minus the slot's weighted f(AoI) and latency, minus price × shortfall for each constraint.
-    `info` holds the three terms and the raw quantities of the slot just played.
+    `info` holds the three terms and the raw quantities of the slot just played. With the wider
+    model's keys each term stops at ±1e15, so that a learner's float32 does not overflow.
 
     ## Episode end
     Never terminated. `gym.make` truncates after `max_episode_steps`, 256 by default.

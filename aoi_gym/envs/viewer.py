@@ -32,6 +32,10 @@ class Viewer:
         for position, lane in self._lanes.items():
             delivered = info["delivered"][position]
             lane.deliveries += delivered
+            if "attempted" in info:
+                lane.slots += 1
+                lane.attempts += info["attempted"][position]
+                lane.age_cost += info["age_cost"][position]
             level = info["aoi" if lane.user.kind == "aoi" else "backlog"][position]
             is_rate = lane.user.kind == "throughput"
             lane.levels.append(float(lane.deliveries / self._slot if is_rate else level))
@@ -74,7 +78,7 @@ class Viewer:
             marks = "".join({True: "●", False: "×", None: " "}[seen] for seen in lane.outcomes)
             lines += [
                 f"{lane.user.name[:16]:16} {bars:{WINDOW}} {lane.reading}",
-                f"{'':16} {marks}",
+                f"{'':16} {marks:{WINDOW}} {lane.details}" if lane.details else f"{'':16} {marks}",
             ]
         return "\n".join([*lines, self._footnote()]).rstrip(" \n") + "\n"
 

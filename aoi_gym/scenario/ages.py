@@ -15,6 +15,7 @@ Floats = NDArray[np.float64]
 FORMS = ("linear", "power", "exponential", "log", "over", "list")
 MAX_COST = 1e100  # f stops here, so that its sums and squares stay finite
 _MAX_LIST = 100_000
+_LEAST_BASE = 1.000001
 _EXAMPLES = {"power": "power:2", "exponential": "exponential:1.2", "over": "over:10"}
 _EXACT_AGES, _OLDEST = 1024, 1e10
 
@@ -111,7 +112,9 @@ def _from_text(text: str) -> AgeFunction:
         if form == "power":
             return AgeFunction(form, check_number("N", value, 0.01, 20))
         if form == "exponential":
-            return AgeFunction(form, check_number("B", value, 1.000001, 1000))
+            if isinstance(value, float) and value < _LEAST_BASE:
+                raise InputError(f"B must be at least {_LEAST_BASE}, not {quote(value)}", "B")
+            return AgeFunction(form, check_number("B", value, _LEAST_BASE, 1000))
         if form == "over":
             return AgeFunction(form, float(check_whole("D", value, 1, 1_000_000)))
     except InputError as error:

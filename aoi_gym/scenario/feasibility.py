@@ -17,14 +17,17 @@ def check_feasible(users: Sequence[User], capacity: int) -> None:
     for user in users:
         if user.kind == "aoi":
             _check_ages(user)
-    _check_load(users, capacity)
+    is_wide = capacity > 1 or any(user.is_wide for user in users)
+    _check_load(users, capacity, is_wide)
     for user in users:
-        if user.demand >= user.mean_success:
+        # The paper's model asks for room to spare; beyond it, only a queue does.
+        room = _ROUNDING if is_wide and user.kind != "latency" else 0
+        if user.demand >= user.mean_success * (1 + room):
             raise InputError(
                 f"user {user.name!r} needs {user.demand:g} deliveries a slot, but its channel "
                 f"carries {user.mean_success:.4g}; lower its min_throughput or arrival"
             )
-        needed, budget = user.least_deliveries / user.peak_success, user.max_attempts
+        needed, budget = user.least_deliveries / _best_chance(user), user.max_attempts
         # A queue that is served exactly as fast as it fills is unstable.
         margin = -_ROUNDING if user.kind == "latency" else _ROUNDING
         if budget is not None and needed > budget * (1 + margin):
@@ -35,25 +38,45 @@ def check_feasible(users: Sequence[User], capacity: int) -> None:
             )
 
 
-def _check_load(users: Sequence[User], capacity: int) -> None:
-    # A scheduler that sees a varying channel can wait for its best state.
-    shares = [user.least_deliveries / user.peak_success for user in users]
+def _check_load(users: Sequence[User], capacity: int, is_wide: bool) -> None:
+    shares = [user.least_deliveries / _best_chance(user) for user in users]
     load = sum(shares) / capacity
-    # Limits on AoI alone can fill every slot, as when perfect links take turns.
-    may_fill = all(user.max_aoi is not None for user in users)
+    # Limits can fill every slot, as when perfect links take turns.
+    may_fill = is_wide and not any(map(_needs_spare_slots, users))
     if load >= (1 + _ROUNDING if may_fill else 1 - 1e-12):
         largest = sorted(zip(shares, users, strict=True), key=lambda row: -row[0])
         parts = [
-            f"{user.name!r} {user.least_deliveries:g}/{user.peak_success:g} = {share:.3f}"
+            f"{user.name!r} {user.least_deliveries:g}/{_best_chance(user):g} = {share:.3f}"
             for share, user in largest[:6]
             if share
         ]
-        remedy = "lower a min_throughput or a latency user's arrival"
-        remedy += ", or raise a max_aoi" * any(user.max_aoi for user in users)
+        remedies = {
+            "lower a min_throughput or a latency user's arrival": any(u.demand for u in users),
+            "raise a max_aoi": any(user.max_aoi for user in users),
+            "raise the capacity": is_wide,
+        }
+        remedy = ", or ".join(text for text, helps in remedies.items() if helps)
         raise InputError(
             f"the load is {load:.3f} and must be below 1 (largest shares of the slots: "
             f"{', '.join(parts)}); {remedy}"
         )
+
+
+def _best_chance(user: User) -> float:
+    """The success of a transmission at the best moment that a scheduler could wait for."""
+    channel = user.success
+    if not (isinstance(channel, GilbertElliott) and user.is_hidden):
+        return user.peak_success
+    # Feedback tells no more than the previous slot's state would.
+    states = channel.success_good, channel.success_bad
+    return max(channel.mean + channel.correlation * (state - channel.mean) for state in states)
+
+
+def _needs_spare_slots(user: User) -> bool:
+    """Whether its backlog or cost would grow without end if it got only what it is owed."""
+    if user.kind != "aoi":
+        return user.kind == "latency"
+    return not (user.least_deliveries or user.age_function.is_bounded)
 
 
 def _check_ages(user: User) -> None:

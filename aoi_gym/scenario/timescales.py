@@ -56,7 +56,7 @@ def time_scales(scenario: Scenario) -> TimeScales:
     deficits = {trace: _largest_deficit(trace) for trace in traces if trace.variance}
     needs, variances, spell = [], np.zeros(len(users)), 0.0
     for index, user in enumerate(users):
-        slack = min(plan.spare_share, 1 - user.demand / user.mean_success)
+        slack = max(min(plan.spare_share, 1 - user.demand / user.mean_success), 1e-12)
         for memory in _memories(user, deficits):
             recovery = min(memory.spell / slack, max(memory.cycle, memory.spell))
             needs.append(Need(f"{memory.cause} of {user.name!r}", recovery, memory.cycle))

@@ -6,6 +6,7 @@ import warnings
 from aoi_gym.errors import AoIGymWarning, counted
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.timescales import RELAXATIONS, time_scales
+from aoi_gym.simulation.meter import percentile
 from aoi_gym.simulation.schedule import Schedule
 from aoi_gym.simulation.simulator import Measurement
 from aoi_gym.simulation.stability import measured_relaxation
@@ -65,11 +66,22 @@ def warn_if_unsure(scenario: Scenario, measurement: Measurement, result: Result)
             f"so its intervals may be too narrow; {remedy}"
         )
 
+    if costly := _heavy_tailed(scenario, measurement):
+        _warn(
+            f"{result.policy}: long waits of {costly!r} are so likely that its exponential cost "
+            "may have no finite variance or mean, so the cost and its interval may be far too low"
+        )
+
     unsettled = unsettled_shares(scenario, measurement)
+    met = {
+        (index, check.measure): check.met
+        for index, user in enumerate(result.users)
+        for check in user.checks
+    }
     early = [
         reading.user
         for reading in readings(scenario, result.users, slots)
-        if not result.users[reading.user].constraint_met
+        if not met[reading.user, reading.measure]
         and reading.excess > reading.width
         and reading.miss <= unsettled[reading.user]
     ]
@@ -79,6 +91,16 @@ def warn_if_unsure(scenario: Scenario, measurement: Measurement, result: Result)
             "for debts to settle, and a policy that steers by them may yet make up for it; "
             f"raise warmup to {_round_up(scales.settling[early].max()):,}"
         )
+
+
+def _heavy_tailed(scenario: Scenario, measurement: Measurement) -> str | None:
+    """Name a user whose squared cost rises faster with the AoI than the AoI's chance falls."""
+    for user, histogram in zip(scenario.users, measurement.histograms, strict=True):
+        if user.age_function.form == "exponential":
+            old, older = (percentile(histogram, 1 - share) or 0 for share in (1e-2, 1e-4))
+            if 2 * (older - old) * math.log(user.age_function.parameter) > math.log(100):
+                return user.name
+    return None
 
 
 def _round_up(slots: float) -> int:

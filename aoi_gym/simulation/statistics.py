@@ -118,7 +118,9 @@ def summarise(
     judged = {(seen.user, seen.measure): met for seen, met in zip(found, verdicts, strict=True)}
     for row in scenario.constraints:
         seen = users[row.user]
-        met = all_met([seen.stable, judged.get((row.user, row.measure))])
+        # A rate can be judged even while the user's AoI or backlog grows.
+        is_settled = seen.stable if row.shortfall.per_level else True
+        met = all_met([is_settled, judged.get((row.user, row.measure))])
         checks = (*seen.checks, Check(row.measure, row.limit, row.direction, met))
         met = all_met(check.met for check in checks)
         users[row.user] = replace(seen, target=checks[0].limit, constraint_met=met, checks=checks)
@@ -209,5 +211,9 @@ def _widened(
     if user.age_function.is_bounded:  # it can be best never to serve this user
         seen = replace(seen, stable=True)
     if seen.stable is not False:
-        seen = replace(seen, age_cost=float(means.mean()), age_cost_ci95=half_width(means))
+        width = half_width(means)
+        if user.max_aoi is not None:
+            # The rule of three: a run that never saw a costly age cannot rule out a rare one.
+            width = max(width, 3 * user.age_function.first_above(user.max_aoi) / int(slots.sum()))
+        seen = replace(seen, age_cost=float(means.mean()), age_cost_ci95=width)
     return means, seen

@@ -11,7 +11,7 @@ from aoi_gym.simulation.schedule import Schedule
 from aoi_gym.simulation.simulator import simulate
 from aoi_gym.simulation.statistics import summarise
 from generate import generate_scenario
-from helpers import aoi, every_process, latency, measure, throughput
+from helpers import Script, aoi, every_process, latency, measure, throughput
 from oracle import Oracle, SplitMix
 
 SCENARIOS = [every_process(seed) for seed in range(40)]
@@ -93,14 +93,6 @@ def test_reward_terms_follow_their_documented_formulas(seed, reward):
         assert {kind: info[f"reward_{kind}"] for kind in terms} == pytest.approx(terms)
         assert (total, info["objective"]) == pytest.approx((sum(terms.values()), objective))
         assert info["cost"] == pytest.approx(np.maximum(debts, 0).sum() / (oracle.slot - 1))
-
-
-class Script:
-    def __init__(self, actions):
-        self._actions = iter(actions)
-
-    def predict(self, observation, state=None, episode_start=None, deterministic=False):
-        return next(self._actions), None
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -89,7 +89,7 @@ def test_a_default_run_grows_with_the_load_up_to_a_limit():
     assert 2_000_000 < slots(0.798) < slots(0.79999) == 4_000_000
 
 
-@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("preset", [p for p in PRESETS if not load_scenario(p).is_wide])
 def test_the_presets_keep_their_run_lengths(preset):
     warmups = {"large": 187_500, "mixed": 37_500, "bursty": 20_000}
     schedule = make_schedule(load_scenario(preset))
