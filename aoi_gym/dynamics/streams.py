@@ -17,6 +17,7 @@ class Purpose(IntEnum):
     VALIDATION = 2
     TRAINING = 3
     POLICY = 4
+    CALIBRATION = 5
 
 
 def stream_keys(seed: int | None, count: int, *purpose: int) -> NDArray[np.uint64]:

@@ -37,6 +37,7 @@ class TimeScales:
     loop: int  # of the longest trace that varies, or 0
     aoi_cycle: float  # between the deliveries of the slowest AoI user
     relaxation: float  # of the queues, if they go first
+    allowed_swing: float  # the same, if they are as long as their limits allow
     spell: float  # from the start of a long outage or burst until its backlog is cleared
     settling: Floats  # of each user's debt; 0 for a user that has none
     diffusion: Floats  # the variance that each slot adds to a user's wait, if barely served enough
@@ -79,6 +80,7 @@ def time_scales(scenario: Scenario) -> TimeScales:
         max((len(trace.values) for trace in deficits), default=0),
         float(plan.interval.max()),
         relaxation,
+        max(relaxation, _allowed_swing(scenario)),
         spell,
         settling,
         np.maximum(diffusion, 1e-3),
@@ -113,6 +115,14 @@ def _largest_deficit(trace: Trace) -> float:
     starts = np.arange(0, len(trace.values), step)
     carried = np.add.reduceat(trace.values, starts).astype(np.float64) / trace.mean
     return float(np.ptp(np.cumsum(np.diff(starts, append=len(trace.values)) - carried))) + step
+
+
+def _allowed_swing(scenario: Scenario) -> float:
+    """A random walk crosses the work that the limits allow in work² / variance slots."""
+    queues = [user for user in scenario.users if user.max_latency is not None]
+    share = column(queues, "demand") / column(queues, "mean_success")
+    variance = share @ (2 / column(queues, "mean_success") - 1)
+    return float((share @ column(queues, "max_latency")) ** 2 / (variance or 1))
 
 
 def _relaxation(scenario: Scenario, chosen: Floats, variances: Floats) -> float:

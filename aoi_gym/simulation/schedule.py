@@ -16,6 +16,7 @@ from aoi_gym.simulation.rules import Policy, RulePolicy
 
 REPLICAS = 16
 _MAX_DEFAULT = 40_000_000  # user-slots that a default may add to a replica
+_SWINGS = 2000  # of the queues; their mean is then known to about 1%
 _MAX_DEFAULT_SLOTS = 4_000_000  # of a replica, however few the users
 
 
@@ -54,7 +55,7 @@ def _default_slots(scenario: Scenario) -> int:
     usual = -(-max(min(4_000_000, 160_000_000 // users), 1_600_000) // REPLICAS)
     most = max(min(_MAX_DEFAULT_SLOTS, _MAX_DEFAULT // users), usual)
     wanted = max(usual, 20 * scales.aoi_cycle, *(need.slots for need in scales.needs))
-    slots = min(math.ceil(wanted), most)
+    slots = min(math.ceil(max(wanted, _SWINGS * scales.allowed_swing)), most)
     # Whole loops weigh each part of a trace equally, best of all in each half of the run.
     for loops in (2 * scales.loop, scales.loop):
         if slots / 100 < loops <= most:
