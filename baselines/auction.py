@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from aoi_gym.baselines.drift import Drifts, drift
 from aoi_gym.baselines.indices import Indices, index_factor
-from aoi_gym.baselines.queue_price import QueuePrice, queue_price
+from aoi_gym.bounds.queue_price import QueuePrice, queue_price
 from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.levels import age_cost

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.baselines.auction import QUEUE
-from aoi_gym.baselines.queue_price import Demand, QueuePrice, solve_queue_price
+from aoi_gym.bounds.queue_price import Demand, QueuePrice, aoi_demand, solve_queue_price
 from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT, Network, Records
 from aoi_gym.scenario import Scenario
-from aoi_gym.scenario.cycles import tradeoff
 from aoi_gym.scenario.planning import Floats, column
 
 _LEAST_ROOM = 0.002  # of the slots
@@ -41,7 +40,7 @@ class Market:
             self.specs["kind"] == kind for kind in (AOI, LATENCY, THROUGHPUT)
         )
         self.demand = column(scenario.users, "demand")
-        self._aoi_demand = _aoi_demand(scenario)
+        self._aoi_demand = aoi_demand(scenario)
 
     def guess(self) -> Means:
         plan = self.scenario.plan
@@ -93,18 +92,3 @@ class Market:
             cycle = np.average(plan.interval, weights=attempts)
             queues["haste"] = (cycle - 1) * success[positions]
         return queues
-
-
-def _aoi_demand(scenario: Scenario) -> tuple[Floats, Floats]:
-    """For each AoI user at weight 1: the worth and the size of each further share of slots."""
-    keys = [
-        (user.age_function, user.mean_arrival, min(success, 1))
-        for user, success in zip(scenario.users, scenario.plan.success, strict=True)
-        if user.kind == "aoi"
-    ]
-    if not keys:
-        return np.zeros((0, 1)), np.zeros((0, 1))
-    curves = {key: tradeoff(*key) for key in set(keys)}
-    intervals, costs = np.array([curves[key] for key in keys]).transpose(1, 0, 2)
-    share = -np.diff(1 / (intervals * np.array([key[2] for key in keys])[:, None]))
-    return np.maximum.accumulate(np.diff(costs) / share, axis=1), share

@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.dynamics.jit import inlined
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.cycles import tradeoff
 from aoi_gym.scenario.planning import Floats
 
 _POINTS = 512
@@ -30,6 +32,21 @@ class Demand(NamedTuple):
         order = np.argsort(-self.worth)
         unserved = np.searchsorted(np.cumsum(self.share[order]), slots * (1 - 1e-9))
         return max(float(self.worth[order[unserved]]), 0) if unserved < len(order) else 0.0
+
+
+def aoi_demand(scenario: Scenario) -> tuple[Floats, Floats]:
+    """For each AoI user at weight 1: the worth and the size of each further share of slots."""
+    keys = [
+        (user.age_function, user.mean_arrival, min(success, 1))
+        for user, success in zip(scenario.users, scenario.plan.success, strict=True)
+        if user.kind == "aoi"
+    ]
+    if not keys:
+        return np.zeros((0, 1)), np.zeros((0, 1))
+    curves = {key: tradeoff(*key) for key in set(keys)}
+    intervals, costs = np.array([curves[key] for key in keys]).transpose(1, 0, 2)
+    share = -np.diff(1 / (intervals * np.array([key[2] for key in keys])[:, None]))
+    return np.maximum.accumulate(np.diff(costs) / share, axis=1), share
 
 
 class QueuePrice(NamedTuple):
