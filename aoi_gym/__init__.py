@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from aoi_gym.dynamics.reward import FixedPenalty
     from aoi_gym.envs.adapters import ObservationReader, ScoreActions
     from aoi_gym.envs.sb3 import AoISchedulingVecEnv
+    from aoi_gym.simulation.index_rule import index_policy
 
 __version__ = VERSION
 __all__ = [
@@ -48,6 +49,7 @@ __all__ = [
     "compute_bounds",
     "evaluate",
     "generate_scenario",
+    "index_policy",
     "load_scenario",
     "load_trace",
     "make_policy",
@@ -62,6 +64,7 @@ _LAZY = {
     "ScoreActions": "envs.adapters",
     "compute_bounds": "bounds.summary",
     "evaluate": "comparison.evaluation",
+    "index_policy": "simulation.index_rule",
     "make_policy": "comparison.policies",
     "train": "agents.training",
 }

@@ -45,7 +45,9 @@ Changes = Annotated[
 Policies = Annotated[
     list[str] | None,
     typer.Option(
-        "--policy", metavar="P", help="A name, a run folder or module:attribute. Repeat for more."
+        "--policy",
+        metavar="P",
+        help="A name, a run folder, or your own: mine.py:rule:power=3. Repeat for more.",
     ),
 ]
 Hyper = Annotated[

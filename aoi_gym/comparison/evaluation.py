@@ -12,7 +12,14 @@ from aoi_gym.agents.runs import find_runs
 from aoi_gym.agents.settings import ALGORITHMS
 from aoi_gym.bounds.summary import Bounds, find_bounds
 from aoi_gym.comparison.findings import SeedSpread
-from aoi_gym.comparison.policies import BASELINES, make_policy, own_scenario, trained_path
+from aoi_gym.comparison.own_policies import own_name
+from aoi_gym.comparison.policies import (
+    BASELINES,
+    PolicyLike,
+    make_policy,
+    own_scenario,
+    trained_path,
+)
 from aoi_gym.comparison.report import Comparison
 from aoi_gym.errors import InputError, NotApplicableError, check_whole, quote
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
@@ -23,8 +30,6 @@ from aoi_gym.simulation.simulator import simulate
 from aoi_gym.simulation.statistics import Result, half_width, summarise
 from aoi_gym.simulation.verdicts import all_met
 from aoi_gym.terminal import progress_bar
-
-PolicyLike = str | os.PathLike[str] | Policy
 
 
 def evaluate(
@@ -44,8 +49,8 @@ def evaluate(
 
     Args:
         scenario: By default that of the first run folder among the policies, or `paper`.
-        policies: Names as for `make_policy`, objects with `predict`, or a mapping from labels to
-            either. By default, every built-in policy that applies.
+        policies: Whatever `make_policy` takes, a list of such, or a mapping from labels to them.
+            By default, every built-in policy that applies.
         slots: The measured total over all 16 replicas.
         warmup: The unmeasured slots at the start of each replica.
         seed: Picks the luck. No training or validation run shares it.
@@ -55,7 +60,7 @@ def evaluate(
         optimum: Whether to compute the exact optimum. By default, only where that is cheap.
         progress: Show the progress and the time left on standard error.
     """
-    given = None if policies is None else _labelled(policies)
+    given = None if policies is None else label_policies(policies)
     if scenario is None:
         scenario = own_scenario(*(given or {}).values()) or "paper"
     scenario = load_scenario(scenario)
@@ -120,7 +125,7 @@ def with_gap(result: Result, bounds: Bounds) -> Result:
     )
 
 
-def _labelled(policies: Any) -> dict[str, PolicyLike]:
+def label_policies(policies: Any) -> dict[str, PolicyLike]:
     if isinstance(policies, Mapping):
         labelled = {str(label): policy for label, policy in policies.items()}
     else:
@@ -130,7 +135,7 @@ def _labelled(policies: Any) -> dict[str, PolicyLike]:
             if isinstance(policy, str | os.PathLike):
                 labelled[os.fspath(policy)] = policy
             else:
-                label = str(getattr(policy, "name", type(policy).__name__))
+                label = own_name(policy)
                 labelled[f"{label} #{len(labelled) + 1}" if label in labelled else label] = policy
     if not labelled:
         raise InputError("policies is empty; name one, or leave it out to get all", "policies")
@@ -158,12 +163,8 @@ def _expand_seeds(
 
 
 def _build(policy: PolicyLike, scenario: Scenario, transfer: bool) -> Policy:
-    if isinstance(policy, str | os.PathLike):
-        is_trained = policy in ALGORITHMS or trained_path(policy)
-        return make_policy(policy, scenario, **({"transfer": transfer} if is_trained else {}))
-    if isinstance(policy, type) or not callable(getattr(policy, "predict", None)):
-        raise InputError(f"a policy is a name or an object with predict, not {quote(policy)}")
-    return policy
+    is_trained = policy in ALGORITHMS or trained_path(policy)
+    return make_policy(policy, scenario, **({"transfer": transfer} if is_trained else {}))
 
 
 def _default_policies(

@@ -1,13 +1,10 @@
 """Every policy by its name."""
 
 import contextlib
-import importlib
 import inspect
 import os
 import re
-import runpy
-import sys
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,28 +15,36 @@ from aoi_gym.baselines.hierarchical import PiH, PiRD, PiVW
 from aoi_gym.baselines.optimal import Optimal
 from aoi_gym.baselines.priced import MaxWeight, Whittle
 from aoi_gym.baselines.simple import ProportionalFair, Random, RoundRobin
-from aoi_gym.errors import InputError, NotApplicableError, located, quote, unknown, users_code
+from aoi_gym.comparison.own_policies import build_own, find_own, own_name, read_options
+from aoi_gym.errors import InputError, NotApplicableError, quote, unknown
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 from aoi_gym.scenario.readers.text import parse_number
 from aoi_gym.simulation.rules import Policy, RulePolicy
+
+PolicyLike = str | os.PathLike[str] | Policy | Callable[..., Any]
 
 _CLASSES = (PiH, PiVW, PiRD, MaxWeight, Whittle, RoundRobin, ProportionalFair, Random, Optimal)
 BASELINES: dict[str, type[RulePolicy]] = {policy.default_name: policy for policy in _CLASSES}
 NAMES = (*BASELINES, *ALGORITHMS)
 
 
-def make_policy(
-    name: str | os.PathLike[str], scenario: ScenarioLike | None = None, **options: Any
-) -> Policy:
+def make_policy(name: PolicyLike, scenario: ScenarioLike | None = None, **options: Any) -> Policy:
     """Build a policy, with SB3's `predict`, for a scenario (by default a run's own, or `paper`).
 
-    `name` is a baseline, "ppo" or "dqn" for the shipped weights, a run folder, or
-    `module:attribute`. Options go to the policy, and may follow a baseline's name, as in
-    "pi_vw:f=1000,eta=0.2". A trained agent takes `transfer=True` to run on other kinds of user.
+    `name` is a baseline, "ppo" or "dqn" for the shipped weights, a run folder, `module:attribute`,
+    an `index_policy`, or a class or function that builds a policy. Options go to the policy, and
+    may follow its name, as in "pi_vw:f=1000,eta=0.2" or "mine.py:rule:power=3". A trained agent
+    takes `transfer=True` to run on other kinds of user.
     """
-    if not isinstance(name, str | os.PathLike):
-        raise InputError(f"policy must be a name or a run folder, not {quote(name)}", "policy")
+    if not (isinstance(name, str | os.PathLike) or callable(name) or hasattr(name, "predict")):
+        raise InputError(
+            f"a policy is a name, a run folder, a rule, a class or an object with predict, "
+            f"not {quote(name)}",
+            "policy",
+        )
     scenario = load_scenario(own_scenario(name) or "paper" if scenario is None else scenario)
+    if not isinstance(name, str | os.PathLike):
+        return build_own(name, own_name(name), scenario, options)
     text = os.fspath(name)
     if path := trained_path(name):
         return load_agent(path, scenario, text, _wants_transfer(options))
@@ -50,8 +55,12 @@ def make_policy(
         return _baseline(text, scenario, options)
     if head in BASELINES and "=" in tail:
         return _baseline(head, scenario, _parse_options(tail) | options)
-    if head and re.fullmatch(r"[\w.]+", tail):
-        return _users_own(head, tail, scenario, options)
+    if own := split_own(text):
+        module, attribute, written = own
+        found = find_own(module, attribute)
+        return build_own(found, f"{module}:{attribute}", scenario, written | options)
+    if Path(text).suffix == ".py":
+        raise InputError(f"{text}: name the policy in it too, as in {text}:rule", "policy")
     if Path(text).suffix == ".zip":
         raise InputError(
             f"{text}: loading an SB3 zip runs code from it, so load it yourself: write "
@@ -60,6 +69,14 @@ def make_policy(
     if len(Path(text).parts) > 1 or Path(text).suffix:
         raise InputError(f"{text}: no such run folder; check the path", "policy")
     raise unknown("policy", text, NAMES)
+
+
+def split_own(text: str) -> tuple[str, str, dict[str, Any]] | None:
+    """The parts of `module:attribute` or `module:attribute:options`."""
+    parts = re.fullmatch(r"(.+?):([\w.]+)(?::([^:\\/]*=.*))?", text)
+    if not parts or trained_path(text):
+        return None
+    return parts[1], parts[2], read_options(parts[3]) if parts[3] else {}
 
 
 def trained_path(name: object) -> Path | None:
@@ -107,36 +124,3 @@ def _baseline(name: str, scenario: Scenario, options: dict[str, Any]) -> Policy:
 def _parse_options(text: str) -> dict[str, Any]:
     pairs = (option.partition("=") for option in text.split(","))
     return {key.strip(): parse_number(key, value, is_fraction=False) for key, _, value in pairs}
-
-
-def _users_own(module: str, attribute: str, scenario: Scenario, options: dict[str, Any]) -> Policy:
-    """Take a policy object as it is; call a class or function, with the scenario if it has room."""
-    name = f"{module}:{attribute}"
-    with users_code(f"policy {name}"), importing_from(Path.cwd()):
-        is_file = module.endswith(".py")
-        names = runpy.run_path(module) if is_file else vars(importlib.import_module(module))
-        first, *rest = attribute.split(".")
-        if first not in names:
-            with located(f"policy {name}"):
-                raise unknown("attribute", first, [key for key in names if key[0] != "_"])
-        found = names[first]
-        for part in rest:
-            found = getattr(found, part)
-        if callable(found) and (inspect.isclass(found) or not hasattr(found, "predict")):
-            takes_scenario = inspect.signature(found).parameters.keys() - options.keys()
-            found = found(scenario, **options) if takes_scenario else found(**options)
-    if not callable(getattr(found, "predict", None)):
-        raise InputError(f"policy {name} has no predict method; give it SB3's predict")
-    policy: Policy = found
-    return policy
-
-
-@contextlib.contextmanager
-def importing_from(folder: Path) -> Iterator[None]:
-    """An installed command, unlike `python`, does not look in the current folder by itself."""
-    sys.path.insert(0, str(folder))
-    importlib.invalidate_caches()
-    try:
-        yield
-    finally:
-        sys.path.remove(str(folder))

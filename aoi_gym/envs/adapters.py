@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from aoi_gym.dynamics.columns import NAMED_DEBTS, Observation
 from aoi_gym.dynamics.network import build_network
 from aoi_gym.dynamics.observation import decode
-from aoi_gym.dynamics.state import new_state
+from aoi_gym.dynamics.state import AOI, new_state
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import ScenarioLike, load_scenario
 from aoi_gym.scenario.planning import column
@@ -47,12 +47,14 @@ class ObservationReader:
     """Turns observations back into slots and packets, for policies written by hand.
 
     Calling it gives arrays with one value for each user (and a leading axis for a batch) under
-    age, packet_age, backlog, debt, success_now, next_arrival, arrived and delivered. A scenario of
-    the wider model adds attempted, aoi_debt, throughput_debt and attempt_debt.
+    aoi (also under age), packet_age, backlog, debt, success_now, next_arrival, arrived and
+    delivered. A scenario of the wider model adds age_cost, attempted, aoi_debt, throughput_debt and
+    attempt_debt. The names are those of `info` and of an `index_policy`'s user.
     """
 
     def __init__(self, scenario: ScenarioLike = "paper") -> None:
-        self._network = build_network(load_scenario(scenario))
+        scenario = load_scenario(scenario)
+        self._users, self._network = scenario.users, build_network(scenario)
 
     def __call__(self, observation: ArrayLike) -> dict[str, NDArray[Any]]:
         seen, network = np.ascontiguousarray(observation, dtype=np.float32), self._network
@@ -65,7 +67,10 @@ class ObservationReader:
         state = new_state(network, len(batch))
         decode(network, batch, state)
         fields, debts = {name: state.users[name] for name in _KNOWN}, {"debt": rows["is_first"]}
+        fields["aoi"] = ages = fields["age"]
         if network.age_costs is not None:
+            costs = [user.age_function(ages[:, place]) for place, user in enumerate(self._users)]
+            fields["age_cost"] = np.stack(costs, axis=1) * (network.specs["kind"] == AOI)
             fields["attempted"] = state.users["attempted"]
             debts |= {f"{n}_debt": rows["place"] == k for k, n in enumerate(NAMED_DEBTS.values())}
         for name, chosen in debts.items():

@@ -15,7 +15,7 @@ from aoi_gym.agents import runs
 from aoi_gym.agents.settings import Settings
 from aoi_gym.agents.training import train
 from aoi_gym.comparison.evaluation import evaluate
-from aoi_gym.comparison.policies import importing_from
+from aoi_gym.comparison.own_policies import importing_from
 from aoi_gym.errors import AoIGymWarning, InputError
 from aoi_gym.experiments.fingerprint import Fingerprint
 from aoi_gym.experiments.inputs import Inputs, watched

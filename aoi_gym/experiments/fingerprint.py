@@ -15,6 +15,8 @@ import numpy as np
 from numba.extending import is_jitted
 
 from aoi_gym.experiments import own_code
+from aoi_gym.simulation.index_policy import IndexPolicy
+from aoi_gym.simulation.index_rule import IndexRule
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str)
 # What Python notes on a class or a module by itself.
@@ -85,6 +87,10 @@ class _Walk:
             return self._namespace(value, value.__name__)
         if isinstance(value, type):
             return self._namespace(value, value.__module__)
+        if kind is IndexRule:
+            return value.function, value.options, value.compiled
+        if kind is IndexPolicy:
+            return value.function, value.compiled
         if is_jitted(value):
             return value.py_func, value.targetoptions
         if kind.__module__.startswith("torch") and hasattr(value, "detach"):

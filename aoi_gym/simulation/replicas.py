@@ -2,7 +2,7 @@
 
 import inspect
 import threading
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,10 @@ _CHUNK = 2_000_000  # user-slots between checks for Ctrl-C
 
 
 def is_compiled(policy: Policy) -> bool:
+    return _follows_its_rule(policy) and policy.compiled
+
+
+def _follows_its_rule(policy: Policy) -> TypeGuard[RulePolicy]:
     """A subclass with its own `predict` must be run through it."""
     method = getattr(type(policy), "predict", None)
     return isinstance(policy, RulePolicy) and method is RulePolicy.predict
@@ -54,9 +58,15 @@ class Replicas:
 
     def play(self, slots: int | NDArray[np.int64]) -> None:
         policy, lengths = self._policy, np.broadcast_to(slots, len(self.state.clocks))
-        if not isinstance(policy, RulePolicy) or not is_compiled(policy):
+        if not _follows_its_rule(policy):
             with users_code(f"{type(policy).__name__}.predict, given a batch of observations,"):
                 self._play_through_predict(lengths.max())
+            return
+        if not policy.compiled:
+            actions = np.empty((len(lengths), self._capacity), np.int64)
+            for _ in range(lengths.max()):
+                policy.choose_all(self.state, self.memory, actions)
+                _play_actions(self._network, self.state, self.meter, actions)
             return
         loop, chunk = with_rule(_play_rule, policy.rule), max(_CHUNK // self.state.users.size, 256)
         for done in range(0, lengths.max(), chunk):
@@ -65,6 +75,7 @@ class Replicas:
             piece = np.minimum(lengths - done, chunk)
             arrays = self._network, self.state, self.memory, self.meter, new_picks(self._capacity)
             loop(policy.parameters, *arrays, piece)
+            policy.check(self.memory)
 
     def _play_through_predict(self, slots: int) -> None:
         replicas, users = self.state.users.shape

@@ -85,6 +85,7 @@ class RulePolicy:
     default_name: ClassVar[str]
     parameters: tuple[Any, ...] = ()
     slowest_cycle = 0  # in slots, of a policy whose behaviour swings
+    compiled = True  # or else the simulator calls `choose_all` once a slot
 
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
         self.name = self.default_name
@@ -122,8 +123,16 @@ class RulePolicy:
     def _act(self, observations: Observation, memory: Memory, actions: NDArray[np.int64]) -> None:
         state = new_state(self.network, len(observations))
         decode(self.network, observations, state)
+        self.choose_all(state, memory, actions)
+
+    def choose_all(self, state: State, memory: Memory, actions: NDArray[np.int64]) -> None:
+        """Fill in a row of `actions` for each network."""
         loop, picks = with_rule(_choose_all, self.rule), new_picks(self.scenario.capacity)
         loop(self.parameters, self.network, state, memory, picks, actions)
+        self.check(memory)
+
+    def check(self, memory: Memory) -> None:
+        """Raise what the compiled rule could only note."""
 
     def _as_batch(self, observation: Observation) -> Observation:
         observations = np.ascontiguousarray(observation, dtype=np.float32)

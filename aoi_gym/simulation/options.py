@@ -1,0 +1,56 @@
+"""A policy's options, as its signature states them."""
+
+import inspect
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from aoi_gym.errors import InputError, quote, unknown
+
+Parameters = dict[str, inspect.Parameter]
+
+
+def options_of(function: Callable[..., Any], skip: int = 0) -> Parameters:
+    listed = list(inspect.signature(function).parameters.values())[skip:]
+    return {part.name: part for part in listed if part.kind is not part.VAR_POSITIONAL}
+
+
+def checked_options(
+    owner: str, parameters: Parameters, given: Mapping[str, Any], complete: bool = False
+) -> dict[str, Any]:
+    """Refuse unknown options, and give a number its default's type where that loses nothing.
+
+    With `complete`, the defaults are filled in.
+    """
+    named = {name: part for name, part in parameters.items() if part.kind is not part.VAR_KEYWORD}
+    options = {}
+    for name, value in given.items():
+        if name not in named and (len(named) == len(parameters) or not name.isidentifier()):
+            if not named:
+                raise InputError(f"{owner} takes no options; remove {quote(name)}", name)
+            raise unknown(f"option of {owner}", name, named)
+        default = named[name].default if name in named else None
+        if type(default) in (int, float, bool) and isinstance(value, str):
+            wanted = "true or false" if isinstance(default, bool) else "a number"
+            raise InputError(f"option {name} of {owner} must be {wanted}, not {quote(value)}", name)
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            is_whole = float(value).is_integer() and type(default) is int
+            is_whole |= isinstance(value, numbers.Integral) and type(default) is not float
+            value = int(value) if is_whole else float(value)  # type: ignore[call-overload]
+        options[name] = value
+    for name, part in named.items() if complete else ():
+        if options.setdefault(name, part.default) is part.empty:
+            raise InputError(f"{owner} needs its option {name}; give it a value", name)
+    return options
+
+
+def named_with(name: str, options: Mapping[str, Any]) -> str:
+    """Spell options as the command line does: rule:power=3."""
+
+    def show(value: Any) -> str:
+        if isinstance(value, numbers.Real | str | None):
+            return str(value).removesuffix(".0")
+        return str(getattr(value, "__name__", type(value).__name__))
+
+    listed = ",".join(f"{key}={show(value)}" for key, value in options.items())
+    return f"{name}:{listed}" if listed else name

@@ -1,0 +1,80 @@
+"""numba's compiler, with two rewrites that let a rule be written as plain Python."""
+
+import operator
+from typing import Any
+
+import numba
+from numba.core import compiler, compiler_machinery, ir, ir_utils, untyped_passes
+
+from aoi_gym.errors import check_choice
+from aoi_gym.scenario.user import KINDS
+
+
+@numba.njit(forceinline=True)  # type: ignore[untyped-decorator]
+def _power(base: Any, exponent: Any) -> Any:
+    """On machine integers, 2 ** 64 and 2 ** -1 would both be 0 without a word."""
+    return (1.0 * base) ** exponent
+
+
+@numba.njit(forceinline=True)  # type: ignore[untyped-decorator]
+def _is_among(user: Any, kinds: tuple[bool, ...]) -> Any:
+    """Comparing text would double a rule's time, and take seconds to compile."""
+    return (user.is_aoi & kinds[0]) | (user.is_latency & kinds[1]) | (user.is_throughput & kinds[2])
+
+
+def _kind_test(code: Any, operation: Any) -> tuple[Any, tuple[bool, ...]] | None:
+    """The user, and the kinds that pass, if the operation compares its kind with constants."""
+    for one, other in ((operation.lhs, operation.rhs), (operation.rhs, operation.lhs)):
+        field = ir_utils.guard(ir_utils.get_definition, code, one)
+        written = getattr(ir_utils.guard(ir_utils.get_definition, code, other), "value", None)
+        is_kind = isinstance(field, ir.Expr) and field.op == "getattr" and field.attr == "kind"
+        is_known = isinstance(written, tuple if operation.fn is operator.contains else str)
+        if is_kind and is_known:
+            kinds = written if isinstance(written, tuple) else (written,)
+            for kind in kinds:
+                check_choice("kind", kind, KINDS)
+            return field.value, tuple(
+                (kind in kinds) != (operation.fn is operator.ne) for kind in KINDS
+            )
+    return None
+
+
+@compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
+class _Rewrites(compiler_machinery.FunctionPass):  # type: ignore[misc]
+    _name = "aoi_gym_rewrites"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        code = state.func_ir
+        for block in code.blocks.values():
+            for step in list(block.find_insts(ir.Assign)):
+                value = step.value
+                if not (isinstance(value, ir.Expr) and value.op.endswith("binop")):
+                    continue
+                if value.fn in (operator.pow, operator.ipow):
+                    _call_instead(block, step, _power, value.lhs, value.rhs)
+                is_test = value.fn in (operator.eq, operator.ne, operator.contains)
+                if is_test and (test := _kind_test(code, value)):
+                    _call_instead(block, step, _is_among, *test)
+        return True
+
+
+def _call_instead(block: Any, step: Any, *function_and_arguments: Any) -> None:
+    variables = []
+    for part in function_and_arguments:
+        if isinstance(part, ir.Var):
+            variables.append(part)
+        else:
+            variables.append(block.scope.make_temp(step.loc))
+            block.body.insert(0, ir.Assign(ir.Global("", part, step.loc), variables[-1], step.loc))
+    step.value = ir.Expr.call(variables[0], variables[1:], (), step.loc)
+
+
+class RuleCompiler(compiler.CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        passes.add_pass_after(_Rewrites, untyped_passes.FixupArgs)
+        passes.finalize()
+        return [passes]
