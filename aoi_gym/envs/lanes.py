@@ -41,7 +41,12 @@ class Lane:
         if user.age_cost != "linear":
             parts.append(user.age_cost if isinstance(user.age_cost, str) else "listed cost")
         for label, total, bound, limit in (
-            ("mean", self.age_cost, "most", user.max_aoi),
+            (
+                "mean AoI" if user.age_cost == "linear" else "mean",
+                self.age_cost,
+                "most",
+                user.max_aoi,
+            ),
             ("rate", self.deliveries, "least", user.min_throughput if user.kind == "aoi" else None),
             ("attempts", self.attempts, "most", user.max_attempts),
         ):

@@ -37,6 +37,16 @@ def draw_frame(headline: str, lanes: Sequence[Lane], footnote: str) -> NDArray[n
     return np.array(image.reduce(_ZOOM))
 
 
+def _draw_details(pen: ImageDraw.ImageDraw, text: str, top: int) -> None:
+    """Start under the chart, or further left and smaller if the text is long."""
+    size, right = 10, _WIDTH - 20
+    while pen.textlength(text, _font(size)) > right - 20:
+        size -= 1
+    pen.text(
+        (min(_LEFT, right - pen.textlength(text, _font(size))), top), text, _FAINT, _font(size)
+    )
+
+
 def _draw_lane(pen: ImageDraw.ImageDraw, lane: Lane, top: int) -> None:
     colour, floor, right = _COLOURS[lane.user.kind], top + _CHART, _LEFT + WINDOW * _SLOT
     name = lane.user.name
@@ -44,7 +54,7 @@ def _draw_lane(pen: ImageDraw.ImageDraw, lane: Lane, top: int) -> None:
         name = name[:-2] + "…"
     pen.text((20, top + 14), name, colour, _font(14))
     pen.text((20, top + 54), lane.reading, _FAINT, _font(12))
-    pen.text((_LEFT, floor + 30), lane.details, _FAINT, _font(10))
+    _draw_details(pen, lane.details, floor + 30)
     pen.line([(_LEFT, floor), (right, floor)], _RULE, 2)
 
     scale = _CHART / lane.top

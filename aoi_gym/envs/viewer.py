@@ -1,5 +1,6 @@
 """What the env shows of its last slots: as text, as a picture, or in a window."""
 
+import textwrap
 import time
 from typing import Any
 
@@ -9,6 +10,7 @@ from aoi_gym.scenario import Scenario
 MAX_LANES = 12
 
 _BLOCKS = " ▁▂▃▄▅▆▇█"
+_TEXT_WIDTH, _INDENT = 88, " " * 17
 
 
 class Viewer:
@@ -78,8 +80,11 @@ class Viewer:
             marks = "".join({True: "●", False: "×", None: " "}[seen] for seen in lane.outcomes)
             lines += [
                 f"{lane.user.name[:16]:16} {bars:{WINDOW}} {lane.reading}",
-                f"{'':16} {marks:{WINDOW}} {lane.details}" if lane.details else f"{'':16} {marks}",
+                f"{'':16} {marks}",
             ]
+            lines += textwrap.wrap(
+                lane.details, _TEXT_WIDTH, initial_indent=_INDENT, subsequent_indent=_INDENT
+            )
         return "\n".join([*lines, self._footnote()]).rstrip(" \n") + "\n"
 
     def _picture(self) -> Any:

@@ -74,6 +74,14 @@ def test_the_papers_policies_say_why_they_do_not_apply(name, values, reason):
         make_policy(name, aoi_gym.load_scenario("paper", values))
 
 
+@pytest.mark.filterwarnings("ignore::aoi_gym.AoIGymWarning")
+def test_a_default_comparison_leaves_out_the_papers_policies():
+    scenario = Scenario([aoi(1, 1)] * 3, capacity=2)
+    comparison = aoi_gym.evaluate(scenario, slots=1600, optimum=False)
+    assert set(comparison.skipped) == {"pi_h", "pi_vw", "pi_rd"}
+    assert {result.policy for result in comparison.results} >= set(SIMPLE)
+
+
 @pytest.mark.parametrize(
     ("key", "kept", "missed"),
     [("max_aoi", 1.5, 1.45), ("min_throughput", 0.5, 0.52), ("max_attempts", 0.5, 0.48)],
