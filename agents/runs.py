@@ -25,9 +25,12 @@ LOG_FOLDER = "tensorboard"
 REPORT_FILES = (
     "comparison.json",
     "comparison.csv",
-    "comparison.png",
-    "learning.png",
-    "service-map.png",
+    "comparison.tex",
+    *(
+        f"{plot}.{kind}"
+        for plot in ("comparison", "learning", "service-map")
+        for kind in ("png", "pdf")
+    ),
 )
 
 _LIBRARIES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from aoi_gym.agents import runs
+from aoi_gym.agents import glimpses, runs
 from aoi_gym.agents.archive import CHECKPOINT_VERSION, Archive, Arrays, section, write_archive
 from aoi_gym.agents.dqn import SchedulingDQN
 from aoi_gym.agents.learner import Learner
@@ -32,6 +32,7 @@ class Trainer:
         self._run = run
         self.curve: list[dict[str, Any]] = []
         self._best: Arrays = {}
+        self._glimpses: list[dict[str, Any]] = []
         env, settings = PracticeEnv(run.scenario, run.settings, run.seed), run.settings
         with _seeded(run.seed, 0):
             assert isinstance(settings, PPOSettings | DQNSettings)
@@ -54,6 +55,10 @@ class Trainer:
 
         def report(*_: Any) -> bool:
             on_steps(model.num_timesteps)
+            learned = (model.num_timesteps - 1) // model.rollout_steps * model.rollout_steps
+            if not self.curve and glimpses.is_due(self._glimpses, learned):
+                weights = _to_arrays(model.scorer.state_dict())
+                self._glimpses.append(glimpses.glimpse(run, weights, learned))
             return True
 
         try:
@@ -89,7 +94,8 @@ class Trainer:
         return result
 
     def _note(self) -> dict[str, Any]:
-        return {**self._run.identity(), "curve": self.curve, "kept": best_point(self.curve)}
+        progress = {"curve": self.curve, "kept": best_point(self.curve), "glimpses": self._glimpses}
+        return self._run.identity() | progress
 
     def _publish(self) -> None:
         """Write the files that follow from the checkpoint."""
@@ -102,6 +108,7 @@ class Trainer:
         arrays, model = checkpoint.arrays, self._model
         self.curve, self._best = checkpoint.note["curve"], section(arrays, "best")
         model.num_timesteps = self.curve[-1]["steps"]
+        self._glimpses = checkpoint.note.get("glimpses", [])
         model.policy.load_state_dict(_to_tensors(section(arrays, "policy")))
         optimiser = model.policy.optimizer.state_dict()
         for index in optimiser["param_groups"][0]["params"]:

@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     from aoi_gym.bounds.summary import compute_bounds
     from aoi_gym.comparison.evaluation import evaluate
     from aoi_gym.comparison.policies import make_policy
+    from aoi_gym.comparison.trajectories import trajectory
     from aoi_gym.dynamics.reward import FixedPenalty
     from aoi_gym.envs.adapters import ObservationReader, ScoreActions
     from aoi_gym.envs.sb3 import AoISchedulingVecEnv
+    from aoi_gym.experiments.sweep import sweep
     from aoi_gym.simulation.index_rule import index_policy
 
 __version__ = VERSION
@@ -53,7 +55,9 @@ __all__ = [
     "load_scenario",
     "load_trace",
     "make_policy",
+    "sweep",
     "train",
+    "trajectory",
 ]
 
 # Imported on first use, so that `import aoi_gym` needs neither numba, torch nor cvxpy.
@@ -66,7 +70,9 @@ _LAZY = {
     "evaluate": "comparison.evaluation",
     "index_policy": "simulation.index_rule",
     "make_policy": "comparison.policies",
+    "sweep": "experiments.sweep",
     "train": "agents.training",
+    "trajectory": "comparison.trajectories",
 }
 
 

@@ -1,5 +1,6 @@
 """Tables, and messages and progress bars for standard error. Users' text is shown as it is."""
 
+import html
 import io
 import math
 import sys
@@ -41,6 +42,29 @@ def as_text(parts: Iterable[RenderableType]) -> str:
     for part in parts:
         console.print(part, soft_wrap=isinstance(part, str))
     return printable("\n".join(line.rstrip() for line in text.getvalue().splitlines()))
+
+
+def as_html(parts: Iterable[RenderableType]) -> str:
+    """The same tables and lines, for a notebook."""
+
+    def row(tag: str, cells: Iterable[RenderableType]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{_html_text(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    blocks = []
+    for part in parts:
+        if isinstance(part, Table):
+            head = row("th", (column.header for column in part.columns))
+            lines = zip(*(column.cells for column in part.columns), strict=True)
+            body = "".join(row("td", cells) for cells in lines)
+            blocks.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+        elif part:
+            blocks.append(f"<p>{_html_text(part)}</p>")
+    return "\n".join(blocks)
+
+
+def _html_text(part: RenderableType) -> str:
+    """A notebook reads text between two dollar signs as maths, unless a tag parts them."""
+    return html.escape(str(part)).replace("$", "<span>$</span>")
 
 
 def printable(text: str) -> str:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from aoi_gym.cli import options
+from aoi_gym.errors import NotApplicableError
 from aoi_gym.storage import refuse_existing, to_json
 from aoi_gym.terminal import as_text, say
 
@@ -27,7 +28,7 @@ def evaluate(
     as_json: options.Json = False,
     changes: options.Changes = None,
     baseline: options.Baseline = None,
-    warmup: Annotated[int | None, options.count_option("Unmeasured slots a replica.")] = None,
+    warmup: options.Warmup = None,
     threads: Annotated[int | None, options.count_option("[default: all cores]")] = None,
     transfer: options.Transfer = False,
     optimum: options.Optimum = None,
@@ -74,6 +75,7 @@ def show(comparison: "Comparison", as_json: bool, all_users: bool = False) -> No
 def save(comparison: "Comparison", sources: Mapping[str, str | Path], folder: Path) -> None:
     """Save the comparison, the trained agents' learning curves, and the map of service."""
     from aoi_gym.agents.inference import TrainedPolicy
+    from aoi_gym.agents.loading import read_weights, shipped_for
     from aoi_gym.agents.runs import REPORT_FILES
     from aoi_gym.agents.settings import ALGORITHMS
     from aoi_gym.comparison.plots.learning import plot_learning
@@ -94,12 +96,18 @@ def save(comparison: "Comparison", sources: Mapping[str, str | Path], folder: Pa
         }
     agents = {label: agent for label, agent in built.items() if isinstance(agent, TrainedPolicy)}
     if curves := {label: agent.curve for label, agent in agents.items() if agent.curve}:
-        save_figure(plot_learning(curves, comparison), folder / "learning.png")
+        for label in curves:
+            source = sources[label]
+            if path := trained_path(source) or shipped_for(scenario, str(source), exactly=True):
+                curves[label] = read_weights(path).note.get("glimpses", []) + curves[label]
+        save_figure(plot_learning(curves, comparison), folder / "learning")
     if agents and has_service_map(scenario):
         mapped = dict(list(built.items())[:_MAPPED_AGENTS])
-        applies = {"pi_h": scenario.spare_share > 0, "optimal": comparison.bounds.optimum}
-        mapped |= {name: make_policy(name, scenario) for name in applies if applies[name]}
+        rivals = [comparison.baseline or "pi_h", *["optimal"] * bool(comparison.bounds.optimum)]
+        for name in rivals:
+            with contextlib.suppress(NotApplicableError), warnings.catch_warnings(action="ignore"):
+                mapped[name] = built.get(name) or make_policy(name, scenario)
         maps = {label: measure_service_map(scenario, policy) for label, policy in mapped.items()}
-        save_figure(plot_service_maps(maps), folder / "service-map.png")
+        save_figure(plot_service_maps(maps), folder / "service-map")
     saved = [name for name in REPORT_FILES if (folder / name).exists()]
     say(f"\nsaved in {folder}: {', '.join(saved)}")

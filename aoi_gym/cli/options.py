@@ -61,6 +61,7 @@ Baseline = Annotated[
     str | None, typer.Option(metavar="P", help="Show paired differences against this policy.")
 ]
 Slots = Annotated[int | None, count_option("Measured slots of an evaluation, over all replicas.")]
+Warmup = Annotated[int | None, count_option("Unmeasured slots a replica.")]
 Steps = Annotated[int | None, count_option("Slots of training.  [default: from the scenario]")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Picks the luck.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]

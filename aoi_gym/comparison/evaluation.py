@@ -67,8 +67,7 @@ def evaluate(
     schedule = make_schedule(scenario, slots, warmup, seed)
     if threads is not None:
         check_whole("threads", threads, 1)
-    if optimum is not None and not isinstance(optimum, bool):
-        raise InputError(f"optimum must be True, False or None, not {quote(optimum)}", "optimum")
+    check_optimum(optimum)
 
     wanted, groups = _expand_seeds(given or {})
     if baseline is not None:
@@ -79,13 +78,13 @@ def evaluate(
         optimum = True
     # The other policies come first, so that a mistake in one is not reported after a long solve.
     early = {
-        label: _build(policy, scenario, transfer)
+        label: build_policy(policy, scenario, transfer)
         for label, policy in wanted.items()
         if policy != "optimal"
     }
     bounds = find_bounds(scenario, optimum, progress)
     built = {
-        label: early[label] if label in early else _build(policy, scenario, transfer)
+        label: early[label] if label in early else build_policy(policy, scenario, transfer)
         for label, policy in wanted.items()
     }
     skipped: dict[str, str] = {}
@@ -113,6 +112,11 @@ def evaluate(
     return Comparison(
         scenario, tuple(results.values()), bounds, schedule, baseline, tuple(spreads), skipped
     )
+
+
+def check_optimum(optimum: object) -> None:
+    if optimum is not None and not isinstance(optimum, bool):
+        raise InputError(f"optimum must be True, False or None, not {quote(optimum)}", "optimum")
 
 
 def with_gap(result: Result, bounds: Bounds) -> Result:
@@ -162,9 +166,11 @@ def _expand_seeds(
     return expanded, {label: runs for label, runs in groups.items() if len(runs) > 1}
 
 
-def _build(policy: PolicyLike, scenario: Scenario, transfer: bool) -> Policy:
+def build_policy(
+    policy: PolicyLike, scenario: Scenario, transfer: bool, /, **options: Any
+) -> Policy:
     is_trained = policy in ALGORITHMS or trained_path(policy)
-    return make_policy(policy, scenario, **({"transfer": transfer} if is_trained else {}))
+    return make_policy(policy, scenario, **({"transfer": transfer} if is_trained else {}) | options)
 
 
 def _default_policies(

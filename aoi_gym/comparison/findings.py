@@ -79,3 +79,14 @@ def user_rows(result: Mapping[str, Any]) -> list[dict[str, Any]]:
         shared | {renamed.get(key, key): value for key, value in user.items()}
         for user in result["users"]
     ]
+
+
+def user_columns(result: Mapping[str, Any]) -> dict[str, Any]:
+    """From `Result.to_dict()`, each user's own metric and whatever else costs or is limited."""
+    columns = {}
+    for user in result["users"]:
+        limited = [key.removesuffix("_limit") for key in user if key.endswith("_limit")]
+        costly = ["age_cost"] * ("age_cost" in user and user["kind"] == "aoi")
+        for measure in (user["kind"], *costly, *limited):
+            columns[f"{measure}[{user['name']}]"] = user[measure]
+    return columns

@@ -15,10 +15,11 @@ from aoi_gym.baselines.hierarchical import PiH, PiRD, PiVW
 from aoi_gym.baselines.optimal import Optimal
 from aoi_gym.baselines.priced import MaxWeight, Whittle
 from aoi_gym.baselines.simple import ProportionalFair, Random, RoundRobin
-from aoi_gym.comparison.own_policies import build_own, find_own, own_name, read_options
+from aoi_gym.comparison.own_policies import build_own, find_own, own_name, own_options, read_options
 from aoi_gym.errors import InputError, NotApplicableError, quote, unknown
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 from aoi_gym.scenario.readers.text import parse_number
+from aoi_gym.simulation.options import options_of
 from aoi_gym.simulation.rules import Policy, RulePolicy
 
 PolicyLike = str | os.PathLike[str] | Policy | Callable[..., Any]
@@ -77,6 +78,17 @@ def split_own(text: str) -> tuple[str, str, dict[str, Any]] | None:
     if not parts or trained_path(text):
         return None
     return parts[1], parts[2], read_options(parts[3]) if parts[3] else {}
+
+
+def option_names(policy: PolicyLike) -> list[str]:
+    """The options that `make_policy` takes for this policy."""
+    if not isinstance(policy, str | os.PathLike):
+        return list(own_options(policy))
+    text = os.fspath(policy)
+    if (head := text.partition(":")[0]) in BASELINES:
+        return list(options_of(BASELINES[head], skip=1))
+    own = split_own(text)
+    return list(own_options(find_own(*own[:2]))) if own else []
 
 
 def trained_path(name: object) -> Path | None:

@@ -16,6 +16,7 @@ from aoi_gym.agents.settings import Settings
 from aoi_gym.agents.training import train
 from aoi_gym.comparison.evaluation import evaluate
 from aoi_gym.comparison.own_policies import importing_from
+from aoi_gym.comparison.policies import make_policy
 from aoi_gym.errors import AoIGymWarning, InputError
 from aoi_gym.experiments.fingerprint import Fingerprint
 from aoi_gym.experiments.inputs import Inputs, watched
@@ -34,13 +35,18 @@ class Cell:
     named_settings: dict[str, Any] | None = None  # what stands for the settings in the key
     pickled_policy: bytes | None = None  # one that only the driver can load
     fingerprint: Fingerprint | None = None  # of the settings, or of the pickled policy
+    options: dict[str, Any] = field(default_factory=dict)  # of the policy, from the axes
+    is_named: bool = True  # or else `policy` is just the label of an object
+    evaluation: dict[str, Any] = field(default_factory=dict)  # further arguments of `evaluate`
     folder: str = field(default_factory=lambda: str(Path.cwd()))  # has the user's modules
 
     @functools.cached_property
     def key(self) -> str:
         """Names what was asked for. It stays when the policy's code or aoi-gym changes."""
         parts = [scenario_to_document(self.scenario), self.policy, self.seed, self.slots]
-        text = json.dumps([*parts, self.named_settings, None])  # as in release 0.1.0
+        more = [sorted(self.options.items()), self.is_named, sorted(self.evaluation.items())]
+        is_plain = more == [[], True, []]  # such a cell keeps its key of release 0.1.0
+        text = json.dumps([*parts, self.named_settings, None if is_plain else more])
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     @property
@@ -85,7 +91,11 @@ def describe_error(error: BaseException) -> str:
 
 
 def _measure(cell: Cell, folder: Path) -> dict[str, Any]:
-    policy: Any = pickle.loads(cell.pickled_policy) if cell.pickled_policy else cell.policy
+    policy: Any = cell.policy
+    if cell.pickled_policy:
+        policy = pickle.loads(cell.pickled_policy)
+    elif cell.options:
+        policy = make_policy(policy, cell.scenario, **cell.options)
     if cell.settings:
         settings = asdict(cell.settings)
         policy = train(
@@ -97,7 +107,12 @@ def _measure(cell: Cell, folder: Path) -> dict[str, Any]:
             progress=False,
         )
     comparison = evaluate(
-        cell.scenario, {cell.policy: policy}, slots=cell.slots, seed=cell.seed, threads=1
+        cell.scenario,
+        {cell.policy: policy},
+        slots=cell.slots,
+        seed=cell.seed,
+        threads=1,
+        **cell.evaluation,
     )
     return {
         "steps": cell.settings.steps if cell.settings else None,

@@ -1,62 +1,155 @@
-"""A sweep's folder: finished cells on disk, and one table and plot over them."""
+"""Running a sweep, for Python and for the command alike."""
 
-from collections.abc import Callable, Iterator, Sequence
+import functools
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from aoi_gym.comparison.plots.style import save_figure
-from aoi_gym.errors import counted
+from aoi_gym.comparison.evaluation import check_optimum, label_policies
+from aoi_gym.comparison.policies import PolicyLike
+from aoi_gym.errors import AoIGymWarning, InputError, check_whole, counted, quote
+from aoi_gym.experiments.axes import Source, read_axes
 from aoi_gym.experiments.cells import Cell, Outcome
-from aoi_gym.experiments.grid import Entry, Grid
-from aoi_gym.experiments.store import report_reuse, reusable_records, save_outcome
-from aoi_gym.experiments.sweep_plot import plot_sweep
-from aoi_gym.storage import write_csv
+from aoi_gym.experiments.grid import Grid
+from aoi_gym.experiments.ray_workers import run_on_ray
+from aoi_gym.experiments.store import Records, report_reuse, reusable_records, save_outcome
+from aoi_gym.experiments.sweep_report import Sweep, gather
+from aoi_gym.experiments.workers import run_locally
+from aoi_gym.scenario import Scenario, load_scenario
+from aoi_gym.simulation.simulator import available_cores
 from aoi_gym.terminal import progress_bar, say
 
 Workers = Callable[[Sequence[Cell]], Iterator[tuple[Cell, Outcome]]]
 
-_RESULT_COLUMNS = ("cost", "cost_ci95", "constraints_met", "stable", "gap", "gap_to", "slots")
 
+def sweep(
+    scenario: Source | Mapping[str, Source] = "paper",
+    parameters: Mapping[str, Iterable[Any]] | None = None,
+    policies: PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike] | None = None,
+    *,
+    algos: str | Iterable[str] = (),
+    seeds: int | Iterable[int] = 1,
+    seed: int = 0,
+    slots: int | None = None,
+    warmup: int | None = None,
+    optimum: bool | None = None,
+    transfer: bool = False,
+    steps: int | None = None,
+    hyperparameters: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    recompute: bool = False,
+    workers: int | None = None,
+    ray: bool = False,
+    ray_address: str | None = None,
+    progress: bool = True,
+) -> Sweep:
+    """Measure policies over a grid, in parallel. A cell is one point, one policy and one seed.
 
-def run_sweep(
-    grid: Grid, folder: Path, workers: Workers, overwrite: bool, recompute: bool = False
-) -> list[dict[str, Any]]:
-    """Run the missing and stale cells, write results.csv and results.png, and return the rows."""
-    entries = grid.entries()
+    A cell that fails gets an `error` and a warning, and the others go on. `slots`, `warmup`,
+    `optimum` and `transfer` are as for `evaluate`.
+
+    Args:
+        scenario: A scenario, a function that makes one, or a mapping from names to such.
+        parameters: The values of each axis. An axis is a key of the scenario ("success",
+            "USER.success", "capacity"), "users" for their number, an option of policies
+            ("power", "LABEL.power"), or an argument of the function that makes the scenario.
+        policies: As for `evaluate`.
+        algos: "ppo", "dqn" or both: train a new agent in each cell, for `steps` and with
+            `hyperparameters`.
+        seeds: Their number, counted from `seed`, or a list of them.
+        out: A folder for the results. A later sweep into it reuses the unchanged cells.
+        overwrite: Use an `out` that holds other files, or cells outside this grid.
+        recompute: Run every cell again.
+        workers: The number of processes; by default one a core.
+        ray: Run on a private Ray on this machine, or with `ray_address` on that cluster.
+        progress: Show the progress and the time left on standard error.
+    """
+    labelled = {} if policies is None else label_policies(policies)
+    algorithms = list(dict.fromkeys([algos] if isinstance(algos, str) else algos))
+    overrides = {**(hyperparameters or {}), **({} if steps is None else {"steps": steps})}
+    if not labelled and not algorithms:
+        raise InputError("a sweep needs at least one of policies or algos", "policies")
+    if overrides and not algorithms:
+        raise InputError("steps and hyperparameters are for training; add algos", "algos")
+    check_optimum(optimum)
+    scenarios = _scenarios(scenario)
+    axes = read_axes({} if parameters is None else parameters, scenarios.values(), labelled)
+    asked = {"warmup": warmup, "optimum": optimum}
+    evaluation = {key: value for key, value in asked.items() if value is not None}
+    listed = _seeds(seeds, seed)
+    grid = Grid(
+        scenarios, axes, labelled, algorithms, listed, slots, overrides, evaluation, transfer
+    )
+
+    count = available_cores() if workers is None else check_whole("workers", workers, 1, 1024)
+    runner: Workers = functools.partial(run_locally, workers=count)
+    if ray or ray_address:
+        runner = functools.partial(run_on_ray, workers=count, address=ray_address)
+    entries, folder = grid.entries(), None if out is None else Path(out)
     cells = {entry.cell.key: entry.cell for entry in entries if entry.cell}
-    records = reusable_records(folder, cells, overwrite, recompute)
+    records = reusable_records(folder, cells, overwrite, recompute) if folder else {}
     report_reuse(records)
-    missing = [cell for key, cell in cells.items() if key not in records]
-    say(f"{counted(len(cells), 'cell')}: {len(records)} already finished, {len(missing)} to run")
+    errors = _run_missing(cells, records, runner, folder, progress)
 
-    errors: dict[str, str] = {}
-    with progress_bar("sweep", len(missing)) as advance:
-        for done, (cell, outcome) in enumerate(workers(missing) if missing else (), 1):
+    lone = scenarios.get(None)
+    keys = ["scenario"] * (lone is None) + [axis.name for axis in axes]
+    done = gather(lone.name if isinstance(lone, Scenario) else "", keys, entries, records, errors)
+    if folder:
+        done.save(folder, overwrite=True)
+    notes = [note for record in records.values() for note in record["warnings"]]
+    for note in [*dict.fromkeys(notes), *done.failures()]:
+        warnings.warn(note, AoIGymWarning, stacklevel=2)
+    return done
+
+
+def _scenarios(given: Source | Mapping[str, Source]) -> dict[str | None, Source]:
+    named: dict[str | None, Any]
+    if isinstance(given, Mapping):
+        named = {str(name): source for name, source in given.items()}
+    elif isinstance(given, list | tuple):
+        named = {scenario.name: scenario for scenario in map(load_scenario, given)}
+        if len(named) < len(given):
+            raise InputError("two scenarios have one name; give a mapping of names", "scenario")
+    else:
+        named = {None: given}
+    if not named:
+        raise InputError("scenario is empty; give at least one", "scenario")
+    return {name: s if callable(s) else load_scenario(s) for name, s in named.items()}
+
+
+def _seeds(seeds: int | Iterable[int], first: int) -> list[int]:
+    if not isinstance(seeds, Iterable):
+        first = check_whole("seed", first, 0)
+        return list(range(first, first + check_whole("seeds", seeds, 1, 10_000)))
+    listed = list(dict.fromkeys(check_whole("seeds", seed, 0) for seed in seeds))
+    if first or not listed:
+        raise InputError(
+            f"seeds must be a number, or a list with no seed beside it, not {quote(seeds)}",
+            "seeds",
+        )
+    return listed
+
+
+def _run_missing(
+    cells: Mapping[str, Cell], records: Records, runner: Workers, folder: Path | None, show: bool
+) -> dict[str, str]:
+    """Add to `records`, and return the error of each cell that fails."""
+    missing = [cell for key, cell in cells.items() if key not in records]
+    if show and folder:
+        say(
+            f"{counted(len(cells), 'cell')}: {len(records)} already finished, {len(missing)} to run"
+        )
+    errors = {}
+    with progress_bar("sweep", len(missing), show) as advance:
+        for done, (cell, outcome) in enumerate(runner(missing) if missing else (), 1):
             advance(done)
             if outcome.error:
                 errors[cell.key] = outcome.error
                 continue
-            save_outcome(folder, cell.key, outcome)
+            if folder:
+                save_outcome(folder, cell.key, outcome)
             records[cell.key] = outcome.record
-
-    rows = [_row(entry, records, errors) for entry in entries]
-    write_csv(folder / "results.csv", rows)
-    save_figure(plot_sweep(rows, list(grid.parameters), grid.scenario.name), folder / "results.png")
-    for note in dict.fromkeys(note for record in records.values() for note in record["warnings"]):
-        say(f"warning: {note}", "yellow")
-    return rows
-
-
-def _row(
-    entry: Entry, records: dict[str, dict[str, Any]], errors: dict[str, str]
-) -> dict[str, Any]:
-    key = entry.cell.key if entry.cell else ""
-    row = {**entry.values, "policy": entry.policy, "seed": entry.seed}
-    row |= {"error": entry.error or errors.get(key), **dict.fromkeys(_RESULT_COLUMNS)}
-    if record := records.get(key):
-        result = record["result"]
-        row |= {name: result[name] for name in _RESULT_COLUMNS}
-        row |= {name: record["bounds"][name] for name in ("optimum", "lower_bound")}
-        row |= {"steps": record["steps"], "cell": key}
-        row |= {f"{user['kind']}[{user['name']}]": user[user["kind"]] for user in result["users"]}
-    return row
+    return errors

@@ -1,93 +1,95 @@
-"""A sweep's costs against its first parameter, with a panel for each value of the others."""
+"""A sweep's costs against its first axis, with a panel for each value of the others."""
 
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from aoi_gym.comparison.plots import style
-from aoi_gym.simulation.statistics import half_width
+from aoi_gym.errors import check_choice
+from aoi_gym.experiments.sweep_table import Rows, estimate, grouped, reference_column
+from aoi_gym.simulation.stability import STABILITIES
 
-Rows = Sequence[Mapping[str, Any]]
 MAX_PANELS = 12
 # A point gets the mark if, for any of its seeds, the column has the value.
 _MARKS = (
-    ("constraints not met", "constraints_met", False, "o", style.RED),
+    ("constraints not met", "constraints_met", False, "x", style.BLACK),
     ("constraints undecided", "constraints_met", None, "o", style.BLACK),
     ("a seed is unstable", "stable", False, "D", style.RED),
-    ("stability undecided", "stable", None, "s", style.BLACK),
+    (STABILITIES[None], "stable", None, "s", style.BLACK),
 )
 
 
-def _grouped(rows: Rows, *keys: str) -> dict[tuple[Any, ...], list[Mapping[str, Any]]]:
-    groups: dict[tuple[Any, ...], list[Mapping[str, Any]]] = {}
-    for row in rows:
-        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
-    return groups
-
-
-def plot_sweep(rows: Rows, parameters: Sequence[str], scenario: str) -> Figure:
-    across, *others = parameters or ["policy"]
-    facets = _grouped(rows, *others)
+def plot_sweep(rows: Rows, axes: Sequence[str], scenario: str, column: str = "cost") -> Figure:
+    numeric = {key: None for row in rows for key, value in row.items() if type(value) is float}
+    check_choice("y", column, list({"cost": None, "gap": None} | numeric))
+    across, *others = sorted(axes, key=lambda axis: axis == "scenario") or ["policy"]
+    facets = grouped(rows, *others)
     count = min(len(facets), MAX_PANELS)
-    columns = min(count, 3)
+    columns = 1 if count <= 3 else 2 if count == 4 else 3  # a column's width, or a page's
     height = -(-count // columns)
-    figure, panels = style.new_figure(3.6 * columns + 3.6, 3.2 * height + 0.8, height, columns)
-    policies = [policy for (policy,) in _grouped(rows, "policy")]
+    width = style.COLUMN * min(columns, 2)
+    figure, panels = style.new_figure(width, 1.9 * height + 1, height, columns)
+    policies = [policy for (policy,) in grouped(rows, "policy")]
     for panel, (values, facet) in zip(panels, facets.items(), strict=False):
-        _draw(panel, facet, across, policies)
+        _draw(panel, facet, across, column, policies)
         title = ", ".join(f"{key} = {value}" for key, value in zip(others, values, strict=True))
-        panel.set(title=style.plain(title, 48), xlabel=style.plain(across), ylabel="cost")
+        panel.set_title(style.plain(title, 40), size="medium")
+        panel.set(xlabel=style.plain(across), ylabel=style.plain(column))
     for panel in panels[count:]:
         panel.set_visible(False)
-    legend = {str(line.get_label()): line for panel in panels for line in panel.get_lines()}
-    legend = {label: line for label, line in legend.items() if not label.startswith("_")}
-    figure.legend(legend.values(), legend, loc="outside right center", frameon=False)
+    style.add_legend(figure, panels)
     shown = f" (the first {count} of {len(facets)} panels)" if count < len(facets) else ""
-    figure.suptitle(f"{style.plain(scenario)}: means and 95% intervals{shown}")
+    named = f"{style.plain(scenario, 24)}: " if scenario else ""
+    figure.suptitle(f"{named}means and 95% intervals{shown}", size="medium")
     return figure
 
 
-def _draw(panel: Axes, rows: Rows, across: str, policies: list[str]) -> None:
+def _draw(panel: Axes, rows: Rows, across: str, column: str, policies: list[str]) -> None:
     places = list(dict.fromkeys(row[across] for row in rows))
-    is_numeric = all(isinstance(place, float) for place in places)
+    is_numeric = all(type(place) in (int, float) and np.isfinite(place) for place in places)
     if not is_numeric:
         labels = [style.policy_label(str(place)) for place in places]
-        panel.set_xticks(range(len(places)), labels, rotation=20, ha="right")
+        panel.set_xticks(range(len(places)), labels, rotation=30, ha="right")
+    elif all(type(place) is int for place in places):
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     position = {place: place if is_numeric else index for index, place in enumerate(places)}
-    finite = sorted((r for r in rows if r["cost"] is not None), key=lambda r: position[r[across]])
+    finite = [row for row in rows if row.get(column) is not None]
+    finite.sort(key=lambda row: position[row[across]])
 
-    looks = zip(policies, itertools.cycle(style.COLOURS), itertools.cycle(style.MARKERS))
-    for policy, colour, marker in looks:
+    for policy, look in zip(policies, style.looks(), strict=False):
         own = [row for row in rows if row["policy"] == policy and not row.get("error")]
-        points = _grouped([row for row in finite if row["policy"] == policy], across)
+        points = grouped([row for row in finite if row["policy"] == policy], across)
         x = np.array([position[place] for (place,) in points])
-        y, width = np.array([_estimate(seeds) for seeds in points.values()]).reshape(-1, 2).T
-        is_undecided = any(row["stable"] is None for row in own)
-        absent = " (stability undecided)" if is_undecided else " (no finite cost)"
-        label = style.policy_label(policy) + ("" if points else absent)
-        panel.plot(x, y, color=colour, marker=marker, markersize=4, label=label)
-        panel.errorbar(x, y, width, color=colour, fmt="none", capsize=3)
-        for label, column, value, shape, ink in _MARKS:
-            marked = {row[across] for row in own if row[column] is value}
+        y, width = np.array([estimate(seeds, column) for seeds in points.values()]).reshape(-1, 2).T
+        look |= {} if is_numeric else {"linestyle": "none"}
+        label = style.policy_label(policy) + ("" if points else _why_absent(own, column))
+        panel.plot(x, y, markersize=5, label=label, **look)
+        panel.errorbar(x, y, width, color=look["color"], fmt="none", capsize=3)
+        for label, verdict, value, shape, ink in _MARKS:
+            marked = {row[across] for row in own if row[verdict] is value}
             chosen = [place in marked for (place,) in points]
             if any(chosen):
                 ring: dict[str, Any] = {"color": ink, "fillstyle": "none", "markersize": 11}
                 panel.plot(x[chosen], y[chosen], shape, label=label, **ring)
-    for column in ("optimum", "lower_bound"):
-        known = {position[row[across]]: row[column] for row in finite if row[column]}
-        if known:
-            label, x = column.replace("_", " "), np.array(list(known))
-            panel.plot(x, list(known.values()), "--_", color=style.BLACK, label=label)
-            break
-    style.use_log_if_wide(panel, "y", (row["cost"] for row in finite))
+    if column == "cost" and (reference := reference_column(rows)):
+        known = {position[row[across]]: row[reference] for row in finite if row[reference]}
+        line: dict[str, Any] = {
+            "color": style.BLACK,
+            "linewidth": 0.8 * is_numeric,
+            "markersize": 12,
+        }
+        label = reference.replace("_", " ")
+        panel.plot(list(known), list(known.values()), "-_", label=label, **line)
+    style.use_log_if_wide(panel, "y", (row[column] for row in finite))
 
 
-def _estimate(seeds: Rows) -> tuple[float, float]:
-    """The interval is between seeds if there are several, or else within the one run."""
-    costs = np.array([row["cost"] for row in seeds])
-    width = half_width(costs) if len(costs) > 1 else seeds[0]["cost_ci95"]
-    return float(costs.mean()), width or 0.0
+def _why_absent(rows: Rows, column: str) -> str:
+    if not rows:
+        return " (failed)"
+    if any(row["stable"] is None for row in rows):
+        return f" ({STABILITIES[None]})"
+    return " (no finite cost)" if column == "cost" else " (no value)"

@@ -4,7 +4,9 @@ import contextlib
 import multiprocessing
 import os
 import signal
+import sys
 import threading
+import types
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
@@ -31,7 +33,7 @@ def run_locally(cells: Sequence[Cell], workers: int) -> Iterator[tuple[Cell, Out
                     new = ProcessPoolExecutor(1, context, _end_with_driver, (lifeline,))
                     idle.append(pools.enter_context(new))
                 pool = idle.pop()
-                with contextlib.suppress(BrokenProcessPool):  # it died while idle
+                with _main_hidden(), contextlib.suppress(BrokenProcessPool):  # it died while idle
                     future = pool.submit(run_cell, waiting[0][0])
                     running[future] = pool, *waiting.popleft()
             for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -45,6 +47,17 @@ def run_locally(cells: Sequence[Cell], workers: int) -> Iterator[tuple[Cell, Out
                     yield cell, WORKER_DIED
         for pool in idle:
             pool.shutdown()
+
+
+@contextlib.contextmanager
+def _main_hidden() -> Iterator[None]:
+    """Keep a new process from running the user's script again. A cell brings what it needs."""
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 def _end_with_driver(lifeline: Any) -> None:

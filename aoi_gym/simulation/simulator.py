@@ -41,8 +41,7 @@ def simulate(
     on_played: Callable[[int], None] = lambda slots: None,
 ) -> Measurement:
     """Run all replicas, and tell `on_played` of each piece. `threads` changes no result."""
-    if isinstance(policy, RulePolicy) and policy.scenario != scenario:
-        raise InputError(f"{policy.name} was made for another scenario; call make_policy again")
+    check_made_for(scenario, policy)
     if threads is None:
         threads = available_cores()
     workers = (
@@ -93,6 +92,11 @@ def simulate(
             finally:
                 cancelled.set()
     return Measurement(warmup, lengths, tallies, first_half, histograms, overflowed.max(axis=0))
+
+
+def check_made_for(scenario: Scenario, policy: Policy) -> None:
+    if isinstance(policy, RulePolicy) and policy.scenario != scenario:
+        raise InputError(f"{policy.name} was made for another scenario; call make_policy again")
 
 
 def available_cores() -> int:

@@ -14,9 +14,8 @@ import pytest
 
 import aoi_gym
 from aoi_gym.agents import settings
-from aoi_gym.experiments import workers
 from aoi_gym.experiments.cells import run_cell
-from aoi_gym.experiments.sweep_plot import plot_sweep
+from aoi_gym.experiments.sweep_report import Sweep
 from aoi_gym.storage import write_csv
 from helpers import ROOT, read_rows
 
@@ -55,10 +54,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 def sweep(cli, monkeypatch):
     """Sweep in this process, which forgets the user's modules as a new command would."""
     monkeypatch.setattr(
-        workers, "run_locally", lambda cells, workers: zip(cells, map(run_cell, cells), strict=True)
+        "aoi_gym.experiments.sweep.run_locally",
+        lambda cells, workers: zip(cells, map(run_cell, cells), strict=True),
     )
-    monkeypatch.setattr("aoi_gym.experiments.sweep.plot_sweep", lambda *_: None)
-    monkeypatch.setattr("aoi_gym.experiments.sweep.save_figure", lambda *_: None)
+    monkeypatch.setattr(Sweep, "plot", lambda *_: None)
+    monkeypatch.setattr("aoi_gym.comparison.plots.style.save_figure", lambda *_: None)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     Path("net.toml").write_text(NETWORK)
     shutil.copytree(ROOT / "tests/stored/v1", "v1")
@@ -191,21 +191,19 @@ def test_fingerprints_follow_closures_defaults_globals_and_weights():
     assert fingerprint(number for number in range(3)).unseen
 
 
-def test_undecided_stability_is_neither_unstable_nor_hidden(capsys):
-    from aoi_gym.cli.experiments import _summarise
-
+def test_undecided_stability_is_neither_unstable_nor_hidden():
     common = dict.fromkeys(["error", "gap", "optimum", "lower_bound", "stable"])
-    common |= {"alpha": 0.1, "constraints_met": True}
+    common |= {"alpha": 0.1, "seed": 0, "constraints_met": True}
     rows = [
         common | {"policy": "a", "cost": 2.0, "cost_ci95": 0.5},
         common | {"policy": "b", "cost": None, "cost_ci95": None},
     ]
-    _summarise(rows, ["policy"])
-    table = capsys.readouterr().out
-    assert "2.000 ± 0.500 (stability undecided)" in table
-    assert (table.count("stability undecided"), "unstable" in table) == (2, False)
-    legend = {text.get_text() for text in plot_sweep(rows, ["alpha"], "net").legends[0].get_texts()}
-    assert legend == {"a", "stability undecided", "b (stability undecided)"}
+    swept = Sweep("net", ("alpha",), tuple(rows), {})
+    table = str(swept)
+    assert "2.000 ± 0.500 (stability unknown)" in table
+    assert (table.count("stability unknown"), "unstable" in table) == (2, False)
+    legend = {text.get_text() for text in swept.plot().legends[0].get_texts()}
+    assert legend == {"a", "stability unknown", "b (stability unknown)"}
 
 
 def test_a_failed_write_names_its_file_and_keeps_the_old_one(monkeypatch):

@@ -83,3 +83,12 @@ def test_the_jit_changes_no_policy():
     names = ["pi_vw:f=5", "pi_rd", "max_weight", "proportional_fair", "random", "ppo"]
     code = f"import aoi_gym; print(aoi_gym.evaluate('bursty', {names}, slots=480, warmup=0))"
     assert python(code, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}) == python(code)
+
+
+def test_the_first_releases_modules_still_hold_its_functions():
+    from aoi_gym.evaluation.comparison import evaluate
+    from aoi_gym.policies import make_policy
+    from aoi_gym.scenario.traces import load_trace
+
+    assert (evaluate, make_policy) == (aoi_gym.evaluate, aoi_gym.make_policy)
+    assert load_trace is aoi_gym.load_trace

@@ -1,4 +1,4 @@
-"""Each policy's cost, beside how it stands with each constraint."""
+"""Each policy's cost, above how it stands with each kind of constraint."""
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -23,13 +23,8 @@ def plot_comparison(comparison: Findings) -> Figure:
     ranked = comparison.ranked()
     limited = {row.measure for row in comparison.scenario.constraints if row.limit}
     kinds = [k for k in _RATIOS if k in limited]
-    figure, panels = style.new_figure(
-        6 + 2.6 * len(kinds),
-        1.6 + 0.33 * len(ranked),
-        columns=1 + len(kinds),
-        sharey=True,
-        width_ratios=[2] + [1] * len(kinds),
-    )
+    height = 0.4 + (0.65 + 0.18 * len(ranked)) * (1 + len(kinds))
+    figure, panels = style.new_figure(style.COLUMN, height, 1 + len(kinds), sharey=True)
     _draw_costs(panels[0], ranked)
     if reference := style.reference_line(comparison.bounds):
         name, value = reference
@@ -37,40 +32,25 @@ def plot_comparison(comparison: Findings) -> Figure:
     for panel, kind in zip(panels[1:], kinds, strict=True):
         _draw_ratios(panel, ranked, kind)
     panels[0].set_yticks(range(len(ranked)), [style.policy_label(r.policy) for r in ranked])
-    panels[0].set_ylim(len(ranked) - 0.5, -0.7)
-    handles, labels = panels[0].get_legend_handles_labels()
-    legend = dict(zip(labels, handles, strict=True))
-    if legend:
-        figure.legend(legend.values(), legend, loc="outside lower center", ncols=4, frameon=False)
-    figure.suptitle(f"Policies on {style.plain(comparison.scenario.name)}")
+    panels[0].set_ylim(len(ranked) - 0.4, -0.6)
+    style.add_legend(figure, panels)
+    figure.suptitle(f"Policies on {style.plain(comparison.scenario.name)}", size="medium")
     return figure
 
 
 def _draw_costs(panel: Axes, ranked: list[Result]) -> None:
     for row, result in enumerate(ranked):
+        where = {"transform": panel.get_yaxis_transform(), "va": "center"}
+        panel.text(1.02, row, number(result.cost) or STABILITIES[False], where)
         if result.cost is None:
-            where = panel.get_yaxis_transform()
-            panel.text(
-                0.98, row, "unstable", color=style.RED, transform=where, ha="right", va="center"
-            )
             continue
         colour, marker = _LOOKS[result.constraints_met]
         label = f"constraints {VERDICTS[result.constraints_met]}"
         if result.stable is None:
-            marker, label = ">", f"{label}; {STABILITIES[None]}"
-        panel.errorbar(
-            result.cost, row, xerr=result.cost_ci95, color=colour, fmt=marker, label=label
-        )
-        panel.annotate(
-            number(result.cost),
-            (result.cost, row),
-            (8, 0),
-            textcoords="offset points",
-            va="center",
-            fontsize=9,
-        )
-    style.use_log_if_wide(panel, "x", (r.cost for r in ranked if r.cost is not None))
-    panel.margins(x=0.13)
+            marker, label = "D", STABILITIES[None]
+        panel.errorbar(result.cost, row, xerr=result.cost_ci95, color=colour, fmt="none")
+        panel.plot(result.cost, row, marker, color=colour, label=label)
+    _scale(panel, [result.cost for result in ranked if result.cost is not None])
     panel.set_xlabel("cost, with its 95% interval")
 
 
@@ -84,14 +64,22 @@ def _draw_ratios(panel: Axes, ranked: list[Result], kind: str) -> None:
     ]
     for verdict, (colour, marker) in _LOOKS.items():
         if chosen := [point[:2] for point in points if point[2] is verdict]:
-            panel.plot(*zip(*chosen, strict=True), marker, color=colour, markersize=5)
+            label = f"constraints {VERDICTS[verdict]}"
+            panel.plot(*zip(*chosen, strict=True), marker, color=colour, markersize=5, label=label)
     for row, result in enumerate(ranked):
-        lost = (check for user in result.users if user.stable is False for check in user.checks)
-        if any(check.measure == kind for check in lost):
-            panel.plot(0.97, row, ">", color=style.RED, transform=panel.get_yaxis_transform())
+        lost = (user for user in result.users if user.stable is False and not getattr(user, kind))
+        if any(check.measure == kind != "throughput" for user in lost for check in user.checks):
+            where = panel.get_yaxis_transform()
+            panel.plot(0.97, row, ">", color=style.RED, transform=where, label="grows without end")
     panel.axvline(1, color=style.BLACK, linewidth=1)
     ratios = [0.9, 1.1, *(point[0] for point in points)]
     panel.update_datalim([(ratio, 0) for ratio in ratios])
     panel.autoscale(axis="x")
-    style.use_log_if_wide(panel, "x", ratios)
+    _scale(panel, ratios)
     panel.set_xlabel(_RATIOS[kind])
+
+
+def _scale(panel: Axes, values: list[float]) -> None:
+    panel.locator_params(axis="x", nbins=4)
+    panel.ticklabel_format(axis="x", useOffset=False)
+    style.use_log_if_wide(panel, "x", values, 10)

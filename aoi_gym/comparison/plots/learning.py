@@ -1,51 +1,86 @@
-"""Learning curves, with the baselines and the ground truth as lines."""
+"""Learning curves, as the gap to the ground truth, with the baselines as lines."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
 
 from aoi_gym.comparison.findings import Findings
 from aoi_gym.comparison.plots import style
 
 Curve = Sequence[Mapping[str, Any]]
 
+_RIVALS = 3
+_UNSTABLE = 1.04  # the height of its marks, as a share of the panel's
+
 
 def plot_learning(curves: Mapping[str, Curve], comparison: Findings) -> Figure:
-    figure, (panel,) = style.new_figure(8, 4.2)
-    agents = list(dict.fromkeys(label.split("/seed-")[0] for label in curves))
-    colours = itertools.cycle(style.COLOURS)
-    shown = []
-    for agent, colour in zip(agents, colours, strict=False):
-        runs = [curve for label, curve in curves.items() if label.split("/seed-")[0] == agent]
-        for number, curve in enumerate(runs):
-            steps = np.array([point["steps"] for point in curve]) / 1e6
-            costs = np.array([point["cost"] for point in curve], dtype=float)
-            met = np.array([bool(point["constraints_met"]) for point in curve])
-            panel.plot(steps, costs, color=colour, label=None if number else style.plain(agent))
-            panel.plot(steps[met], costs[met], "o", color=colour, markersize=4)
-            panel.plot(steps[~met], costs[~met], "x", color=colour)
-            shown += costs[np.isfinite(costs)].tolist()
-    panel.plot([], [], "x", color=style.BLACK, label="constraints not met")
+    """Both axes are linear near 0 and logarithmic beyond, as most is learned in the first steps."""
+    figure, (panel,) = style.new_figure(style.COLUMN, 3.1)
+    name, least = _reference(curves, comparison)
+    agents: dict[str, list[Curve]] = {}
+    for label, curve in curves.items():
+        agents.setdefault(label.split("/seed-")[0], []).append(curve)
+    looks = style.looks()
+    for (agent, runs), look in zip(agents.items(), looks, strict=False):
+        _draw_agent(panel, style.plain(agent, 20), runs, least, look)
 
     rivals = [
         result
         for result in comparison.ranked()
         if result.policy not in (*curves, "optimal")
         and result.stable
-        and (result.constraints_met or result.policy.startswith("pi_"))
+        and (result.constraints_met or result.policy in ("pi_h", "pi_vw", "pi_rd"))
     ]
-    for result, colour in zip(rivals[:5], colours, strict=False):
-        if result.cost is not None:
-            label = style.policy_label(result.policy) + " (not met)" * (not result.constraints_met)
-            panel.axhline(result.cost, color=colour, linestyle=":", label=label)
-            shown.append(result.cost)
-    if reference := style.reference_line(comparison.bounds):
-        panel.axhline(reference[1], color=style.BLACK, linestyle="--", label=reference[0])
-    style.use_log_if_wide(panel, "y", shown)
-    panel.set(xlabel="training steps (millions)", ylabel="validation cost", xlim=(0, None))
-    panel.set_title(f"Learning on {style.plain(comparison.scenario.name)}")
-    figure.legend(loc="outside right center", frameon=False)
+    rivals.sort(key=lambda result: result.policy != comparison.baseline)
+    for result, look in zip(rivals[:_RIVALS], looks, strict=False):
+        label = style.policy_label(result.policy) + " (not met)" * (not result.constraints_met)
+        gap = 100 * ((result.cost or 0) / least - 1)
+        panel.axhline(gap, label=label, linewidth=1, color=look["color"], ls=look["linestyle"])
+    panel.axhline(0, color=style.BLACK, linewidth=0.8)
+
+    first = min((p["steps"] for curve in curves.values() for p in curve if p["steps"]), default=1)
+    panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(first)), linscale=0.4)
+    panel.set_yscale("symlog", linthresh=1, linscale=0.5)
+    panel.xaxis.set_major_formatter(EngFormatter(sep=""))
+    panel.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{gap:g}%"))
+    panel.xaxis.set_minor_locator(NullLocator())
+    panel.autoscale()
+    panel.set(xlabel="training steps", ylabel=f"cost above the {name}", xlim=(0, None))
+    figure.suptitle(f"Learning on {style.plain(comparison.scenario.name)}", size="medium")
+    style.add_legend(figure, [panel])
     return figure
+
+
+def _reference(curves: Mapping[str, Curve], comparison: Findings) -> tuple[str, float]:
+    costs = [result.cost for result in comparison.ranked()]
+    costs += [point["cost"] for curve in curves.values() for point in curve]
+    return style.reference_line(comparison.bounds) or ("best policy", next(filter(None, costs), 1))
+
+
+def _draw_agent(
+    panel: Axes, name: str, runs: list[Curve], least: float, look: dict[str, Any]
+) -> None:
+    """The line is the median of the seeds, and the band spans those that are stable."""
+    at: dict[int, list[Mapping[str, Any]]] = {}
+    for point in sorted((point for curve in runs for point in curve), key=lambda p: p["steps"]):
+        at.setdefault(point["steps"], []).append(point)
+    steps, spans = np.array(list(at)), []
+    for points in at.values():
+        gaps = np.array([100 * ((point["cost"] or np.inf) / least - 1) for point in points])
+        stable = gaps[np.isfinite(gaps)]
+        spans.append((stable.min(initial=np.inf), np.median(gaps), stable.max(initial=-np.inf)))
+    low, median, high = np.where(np.isfinite(spans), spans, np.nan).T
+    label = f"{name}, {len(runs)} seeds" if len(runs) > 1 else name
+    panel.plot(steps, median, markersize=3.5, label=label, clip_on=False, **look)
+    panel.fill_between(steps, low, high, color=look["color"], alpha=0.25, linewidth=0)
+    broken = np.array([any(p["constraints_met"] is False for p in ps) for ps in at.values()])
+    ink: dict[str, Any] = {"color": style.BLACK, "clip_on": False}
+    if (broken := broken & np.isfinite(median)).any():
+        panel.plot(steps[broken], median[broken], "x", label="constraints broken", **ink)
+    if (lost := np.array([any(p["cost"] is None for p in ps) for ps in at.values()])).any():
+        ink |= {"transform": panel.get_xaxis_transform(), "fillstyle": "none"}
+        panel.plot(steps[lost], np.full(lost.sum(), _UNSTABLE), "^", label="unstable", **ink)

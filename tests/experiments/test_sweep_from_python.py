@@ -1,0 +1,134 @@
+"""`aoi_gym.sweep`: its axes, its tables, and that it is the command's engine."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import aoi_gym
+from aoi_gym import InputError, Scenario
+from aoi_gym.experiments.cells import run_cell
+from helpers import aoi, read_rows
+
+RULE = """
+import aoi_gym
+
+def scaled(user):
+    return user.success_now * user.aoi
+
+@aoi_gym.index_policy(compiled=True)
+def rule(user, power=1.0):
+    return scaled(user) ** power if user.is_aoi else user.price * user.backlog
+"""
+SCRIPT = """
+print("started")
+aoi_gym.sweep("paper", {"alpha": [0.1], "power": [1, 2]}, {"mine.py:rule": rule}, slots=32_000,
+              optimum=False, workers=1, out="python")
+"""
+SURE = Scenario([aoi(1, 1)])
+SHORT = {"slots": 16 * 120, "warmup": 120, "optimum": False}
+
+
+@pytest.fixture
+def here(monkeypatch):
+    """Run the cells in this process, and list them."""
+    ran = []
+
+    def run(cells, workers):
+        ran[:] = cells
+        return zip(cells, map(run_cell, cells), strict=True)
+
+    monkeypatch.setattr("aoi_gym.experiments.sweep.run_locally", run)
+    return ran
+
+
+@aoi_gym.index_policy
+def oldest(user):
+    return user.aoi
+
+
+def test_a_script_without_a_guard_the_command_and_ray_give_the_same_numbers(cli):
+    Path("mine.py").write_text(RULE)
+    Path("script.py").write_text(RULE + SCRIPT)
+    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "started\n"), done.stderr
+    flags = ["--param=alpha=0.1", "--param=power=1,2", "--policy=mine.py:rule", "--slots=32000"]
+
+    def table(folder):
+        return [row | {"cell": ""} for row in read_rows(f"{folder}/results.csv")]
+
+    assert len({row["cost"] for row in table("python")} - {""}) == 2
+    for out, more in (("command", []), ("ray", ["--ray"])):
+        if more:
+            pytest.importorskip("ray")
+        done = cli("sweep", *flags, "--no-optimum", "--workers=1", f"--out={out}", *more)
+        assert (done.code, table(out)) == (0, table("python")), done.err
+
+
+def test_users_and_capacity_are_axes_and_the_frame_is_the_csv(here):
+    swept = aoi_gym.sweep(SURE, {"users": [2, 6], "capacity": [1, 2]}, oldest, out="out", **SHORT)
+    frame = swept.to_frame()
+    # Served in turn, each user's age runs through 1, ..., n/K.
+    assert list(frame.cost) == list(frame.users * (frame.users / frame.capacity + 1) / 2)
+    pd.testing.assert_frame_equal(frame, pd.read_csv("out/results.csv"), check_dtype=False)
+    assert len(swept.to_frame(users=True)) == 2 * (2 + 6)
+    assert "6 & 2 & $12.00$" in swept.to_latex()
+    assert Path("out/results.pdf").exists()
+
+
+def test_scenarios_may_be_named_or_made_and_agents_trained(here, monkeypatch):
+    monkeypatch.setattr("aoi_gym.experiments.cells.train", lambda *_, **__: oldest)
+    scenarios = {"one": SURE, "made": lambda n: Scenario([aoi(1, 1)] * n)}
+    frame = aoi_gym.sweep(scenarios, {"n": [3]}, {"x": oldest}, algos="ppo", **SHORT).to_frame()
+    assert list(zip(frame.scenario, frame.policy, frame.cost, strict=True)) == [
+        ("one", "x", 1),
+        ("one", "ppo", 1),
+        ("made", "x", 6),
+        ("made", "ppo", 6),
+    ]
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.filterwarnings("ignore::aoi_gym.AoIGymWarning")
+def test_an_edited_rule_or_value_recomputes_its_cells_and_no_others(here, monkeypatch):
+    monkeypatch.setattr("aoi_gym.experiments.sweep_report.Sweep.save", lambda *_, **__: None)
+
+    def served(rule):
+        here.clear()
+        policies = {"round_robin": aoi_gym.index_policy(rule), "built-in": "round_robin"}
+        swept = aoi_gym.sweep(SURE, {"users": [2]}, policies, out="out", **SHORT)
+        return len(here), list(swept.to_frame(users=True).throughput)
+
+    def closing_over(favourite):
+        return lambda user: user.position == favourite
+
+    assert served(closing_over(0)) == (2, [1, 0, 0.5, 0.5])
+    assert served(closing_over(0)) == (0, [1, 0, 0.5, 0.5])
+    assert served(closing_over(1)) == (1, [0, 1, 0.5, 0.5])
+    assert served(lambda user: user.aoi) == (1, [0.5] * 4)
+
+
+def test_a_failed_cell_warns_and_stays_in_the_table(here):
+    with pytest.warns(aoi_gym.AoIGymWarning, match="failed: success 2.0, policy oldest"):
+        swept = aoi_gym.sweep(SURE, {"success": [1, 2]}, oldest, **SHORT)
+    assert list(swept.to_frame().cost.isna()) == [False, True]
+    assert "<td>failed</td>" in swept._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"sucess": [1]}, "did you mean 'success'"),
+        ({"windw": [1]}, "did you mean 'window'"),
+        ({"success": 0.5}, "needs a list"),
+        ({"success": []}, "has no values"),
+        ({"users": [2.5]}, "whole number"),
+        ({"seed": [1]}, "POLICY.seed"),
+    ],
+)
+def test_a_bad_axis_is_refused_before_any_work(parameters, message):
+    with pytest.raises(InputError, match=message):
+        aoi_gym.sweep(SURE, parameters, "proportional_fair", out="out")
+    assert not Path("out").exists()
