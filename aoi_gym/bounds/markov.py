@@ -49,14 +49,18 @@ class Chain:
 
         return _krylov(apply, self._sweep(self._zeros, costs), accuracy)
 
-    def settled(self, chances: Floats, accuracy: float) -> Floats:
-        """Move a distribution towards the stationary one, by about 1/leak slots."""
+    def surplus(self, chances: Floats) -> Floats:
+        """How much each state's chance grows in one slot."""
+        _imbalance(self._matrix, chances, surplus := self._zeros.copy())
+        return surplus
+
+    def correction(self, surplus: Floats, accuracy: float) -> Floats:
+        """What moves a distribution towards the stationary one, by about 1/leak slots."""
 
         def apply(flow: Floats) -> Floats:
             return flow - self._push(flow)[0] + self._centre(self._time * flow)
 
-        _imbalance(self._matrix, chances, surplus := self._zeros.copy())
-        return chances + self._push(_krylov(apply, surplus, accuracy))[1]
+        return self._push(_krylov(apply, surplus, accuracy))[1]
 
     def _sweep(self, values: Floats, costs: Floats) -> Floats:
         spend(len(values), len(self._matrix.chance))

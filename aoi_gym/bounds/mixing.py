@@ -11,7 +11,9 @@ from aoi_gym.errors import NotApplicableError
 from aoi_gym.scenario.planning import Floats
 
 _MAX_ROUNDS = 300
+_PATIENCE = 8  # rounds in which nothing moves
 _MAX_PRICE = 1e7  # of a whole limit, in units of the cost
+_ROUGH = 5e-3  # of the cost
 _FEASIBLE = 1e-6  # of a limit
 
 
@@ -36,15 +38,22 @@ class Mixture(NamedTuple):
 
 
 def mix(
-    blocks: Sequence[Block], guess: Floats, sizes: Floats, scale: float, accuracy: float
+    blocks: Sequence[Block],
+    guess: Floats,
+    sizes: Floats,
+    scale: float,
+    accuracy: float,
+    is_enough: Callable[[Mixture], bool] = lambda mixture: False,
 ) -> Mixture:
     """Minimise the summed cost, with each row's summed shortfall at most 0.
 
-    `sizes` are the rows' limits as shortfalls, and `scale` is a rough cost.
+    `sizes` are the rows' limits as shortfalls, and `scale` is a rough cost. `is_enough` is asked
+    once, when the answer is roughly known, and can end the search there.
     """
     columns: list[tuple[int, Column]] = []
+    history: list[tuple[float, float]] = []
     prices = proof = guess
-    floor, gap = 0.0, 0.1 * scale
+    floor, gap, was_asked = 0.0, 0.1 * scale, False
     reach, pull = np.full(len(guess), 0.5), np.zeros(len(guess))
     for _ in range(_MAX_ROUNDS):
         tolerance = max(accuracy * scale, gap / 10)
@@ -58,16 +67,24 @@ def mix(
         cost = float(shares @ [column.totals[0] for _, column in columns])
         is_met, gap = np.all(short <= _FEASIBLE), value * scale - floor
         scale = max(cost, floor, 1e-3 * scale, 1e-9)
-        if is_met and cost - floor <= 4 * accuracy * scale:
+        used = [index for index in np.argsort(-shares) if shares[index] > 1e-9]
+        parts = [(float(shares[index]), columns[index][1]) for index in used]
+        mixture = Mixture(floor, proof, cost if is_met else np.inf, parts)
+        if mixture.cost - floor <= 4 * accuracy * scale:
             break
+        history.append((floor, value))
+        if len(history) > _PATIENCE and np.allclose(history[-_PATIENCE:], history[-1], 1e-9, 0):
+            break
+        is_close = mixture.cost - floor <= _ROUGH * scale
+        if is_close and not was_asked and is_enough(mixture):
+            break
+        was_asked |= is_close
         if np.any((short > _FEASIBLE) & (duals * sizes > _MAX_PRICE * max(cost, 1))):
             raise NotApplicableError("no policy meets all constraints; loosen a limit")
         side = np.trunc(1.001 * np.log(duals / prices) / reach)
         reach = np.clip(np.where(side * pull > 0, 2 * reach, reach / 1.5), 0.05, 3)
         prices, pull = np.maximum(duals, 1e-14 * scale / sizes), side
-    used = [index for index in np.argsort(-shares) if shares[index] > 1e-9]
-    parts = [(float(shares[index]), columns[index][1]) for index in used]
-    return Mixture(floor, proof, cost if is_met else np.inf, parts)
+    return mixture
 
 
 def _solve(

@@ -6,7 +6,7 @@ is one constraint for each number of them that a slot can serve.
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -15,15 +15,16 @@ from scipy.sparse.csgraph import connected_components
 from aoi_gym.bounds import truncation, work
 from aoi_gym.bounds.arm import Arm, Cut, build_arm, terms_of
 from aoi_gym.bounds.channels import is_fading
-from aoi_gym.bounds.mixing import Block, mix
+from aoi_gym.bounds.mixing import Block, Mixture, mix
 from aoi_gym.bounds.moves import Indices, Moves
 from aoi_gym.bounds.product import Actions, ProductMDP
-from aoi_gym.bounds.truncation import MAX_STATES, QUICK_STATES, Cuts, weighed_states
+from aoi_gym.bounds.truncation import MAX_STATES, Cuts, weighed_states
 from aoi_gym.errors import NotApplicableError
 from aoi_gym.scenario import Periodic, Scenario, Trace, User
 from aoi_gym.scenario.planning import Floats, column
 
 _MAX_ARMS = 14
+_TINY_STATES = 10_000  # up to here, two more digits cost next to nothing
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Optimum:
     sets: Indices  # (actions, arms): 1 for an arm that the action serves
     actions: Actions  # (policies, states), the most used policy first
     occupancy: Floats  # (policies, states); each policy is followed in proportion to this
-    work: int  # that solving took
+    work: int = 0  # that solving took
 
 
 def estimated_states(scenario: Scenario) -> float:
@@ -56,13 +57,15 @@ def solve_optimum(scenario: Scenario) -> Optimum:
         cuts, target = truncation.first_cuts(scenario)
         prices, before = None, work.spent()
         while (states := weighed_states(scenario, cuts)) <= MAX_STATES:
-            optimum, prices, marginals = _solve(scenario, cuts, prices, before)
-            pairs = zip(cuts.items(), marginals, strict=False)
-            wider = {n: truncation.widened(scenario, n, cut, m, target) for (n, cut), m in pairs}
-            is_large = weighed_states(scenario, wider) > QUICK_STATES
-            if wider == cuts or (optimum.edge_probability < 1e-5 and is_large):
-                return optimum
-            cuts = wider
+            if work.estimated_work(scenario, states) > work.MAX_WORK:
+                raise NotApplicableError(
+                    f"the network is too large for the exact optimum: {states:.1e} states, with "
+                    "its constraints and its load, would take many minutes"
+                )
+            found = _solve(scenario, cuts, target, prices)
+            if isinstance(found, Optimum):
+                return replace(found, work=work.spent() - before)
+            cuts, prices = found
     size = f"about {states:.1e}" if states < np.inf else "far more"
     raise NotApplicableError(
         f"the network is too large for the exact optimum: it needs {size} states, "
@@ -71,9 +74,9 @@ def solve_optimum(scenario: Scenario) -> Optimum:
 
 
 def _solve(
-    scenario: Scenario, cuts: Cuts, prices: Floats | None, work_before: int
-) -> tuple[Optimum, Floats, list[Floats]]:
-    """Return the optimum within these cuts, its prices, and the law of each arm's state."""
+    scenario: Scenario, cuts: Cuts, target: float, prices: Floats | None
+) -> Optimum | tuple[Cuts, Floats]:
+    """Return the optimum within these cuts, or else wider cuts and the prices to start from."""
     plan, capacity = scenario.plan, scenario.capacity
     users = [scenario.users[position] for position in cuts]
     arms = list(map(build_arm, users, cuts.values()))
@@ -99,19 +102,28 @@ def _solve(
     sizes = np.array([*(row.pace for row in constraints), *[plan.spare_share] * len(pool)])
     guess = np.array([*(row.base_price for row in constraints), *[plan.slot_price] * len(pool)])
     scale = float(column(scenario.users, "cost_weight") @ np.maximum(plan.age_cost, 1)) or 1.0
-    accuracy = 1e-6 if math.prod(mdp.shape) <= QUICK_STATES else 3e-5
-    block = Block(list(range(len(sizes))), mdp.best)
-    mixture = mix([block], guess if prices is None else prices, sizes, scale, accuracy)
+    accuracy = 1e-6 if math.prod(mdp.shape) <= _TINY_STATES else 2e-5
+
+    def occupancy_of(mixture: Mixture) -> Floats:
+        return np.array([share * mdp.occupancy(part.policy) for share, part in mixture.parts])
+
+    def is_too_narrow(mixture: Mixture) -> bool:
+        nonlocal wider
+        marginals = mdp.marginals(occupancy_of(mixture).sum(axis=0))
+        wider = truncation.next_cuts(scenario, cuts, marginals, target)
+        return wider != cuts
+
+    blocks, wider = [Block(list(range(len(sizes))), mdp.best)], cuts
+    mixture = mix(blocks, guess if prices is None else prices, sizes, scale, accuracy, is_too_narrow)
+    if wider != cuts or is_too_narrow(mixture):
+        return wider, mixture.prices
     if mixture.cost - mixture.floor > 1e-3 * max(mixture.floor, 1e-3 * scale):
         raise NotApplicableError("the exact optimum does not converge in reasonable time")
-
     actions = np.array([part.policy for _, part in mixture.parts])
-    occupancy = np.array([share * mdp.occupancy(part.policy) for share, part in mixture.parts])
-    marginals = mdp.marginals(occupancy.sum(axis=0))
-    edge = sum(map(sum, map(truncation.edge_chances, users, cuts.values(), marginals)))
-    moves, spent = [arm.moves for arm in arms[: len(cuts)]], work.spent() - work_before
-    optimum = Optimum(mixture.cost, edge, cuts, moves, mdp.sets, actions, occupancy, spent)
-    return optimum, mixture.prices, marginals
+    occupancy = occupancy_of(mixture)
+    edge = truncation.edge_probability(scenario, cuts, mdp.marginals(occupancy.sum(axis=0)))
+    moves = [arm.moves for arm in arms[: len(cuts)]]
+    return Optimum(mixture.cost, edge, cuts, moves, mdp.sets, actions, occupancy)
 
 
 def _pool_rows(scenario: Scenario, arms: int) -> Floats:

@@ -20,6 +20,8 @@ from aoi_gym.scenario.planning import Floats
 Actions = NDArray[np.int16]  # in each state, the number of the set of arms that is served
 
 _MAX_ROUNDS = 100
+_WILD = 30  # times the least span so far: such a step is taken back, and tried with more leak
+_BALANCED = 2e-10  # the chance that a stationary law may still move in one slot
 _ROUNDING = 1e-14  # of a state's value
 
 
@@ -37,6 +39,16 @@ class _Packed(NamedTuple):
     set_charges: Floats  # (sets,)
     targets: Indices  # room for the successors of one state
     chances: Floats
+
+
+class _Step(NamedTuple):
+    """Values, and what one slot of the policy that is greedy for them does to them."""
+
+    values: Floats
+    actions: Actions
+    change: Floats  # less its mean
+    span: float  # of the change: the policy is at most this far from the best
+    floor: float  # under every policy's mean, whatever the values
 
 
 class ProductMDP:
@@ -107,37 +119,53 @@ class ProductMDP:
         return (np.bincount(self._classes, values) / np.bincount(self._classes))[self._classes]
 
     def best(self, prices: Floats, tolerance: float) -> Column:
-        """Find a policy whose priced totals are within `tolerance` of the least."""
-        packed, values = self._packed, self._values
+        """Find a policy whose priced totals are within `tolerance` of the least.
+
+        If the rounds run out first, the floor is further off, and still true.
+        """
+        packed = self._packed
         charges = [
             arm.measures @ (prices @ t) for arm, t in zip(self._arms, self._terms, strict=True)
         ]
         packed.charges[:] = np.where(self._barred, np.inf, np.concatenate(charges))
         packed.set_charges[:] = (prices @ self._extra)[self.sets.sum(axis=1)]
-        actions, change = np.zeros(len(values), np.int16), np.empty_like(values)
         leak, self._leak = self._leak, 1e-5
+        step = closest = self._greedy(self._values)
+        shrink = 5.0
         for _ in range(_MAX_ROUNDS):
-            spend(len(values), 2 * _improve(packed, values, change, actions))
-            change -= values
-            change -= (means := self._centre(change))
-            change[np.abs(change) < _ROUNDING * np.abs(values)] = 0
-            if np.ptp(change) <= tolerance:
-                floor = float(np.mean(means) + change.min())
-                return Column(self._totals(actions), floor, actions)
+            if step.span <= tolerance:
+                break
             # A poor policy's own values can be wild, so the first ones look only a little ahead.
-            values += Chain(self._matrix(actions), leak, self._centre).values(change, 0.01)
-            values -= values[0]
-            leak = max(leak / 5, 1e-9)
-        raise NotApplicableError("the exact optimum does not converge in reasonable time")
+            chain = Chain(self._matrix(step.actions), leak, self._centre)
+            trial = self._greedy(step.values + chain.values(step.change, 0.01))
+            if trial.span <= _WILD * closest.span:
+                step, leak = trial, max(leak / shrink, 1e-9)
+                closest = min(closest, step, key=lambda other: other.span)
+            else:
+                leak, shrink = min(max(30 * leak, 1e-4), 1), 2.0
+        self._values = closest.values
+        return Column(self._totals(closest.actions), closest.floor, closest.actions)
+
+    def _greedy(self, values: Floats) -> _Step:
+        values = values - values[0]
+        actions, change = np.zeros(len(values), np.int16), np.empty_like(values)
+        spend(len(values), 2 * _improve(self._packed, values, change, actions))
+        change -= values
+        change -= (means := self._centre(change))
+        change[np.abs(change) < _ROUNDING * np.abs(values)] = 0
+        floor = float(np.mean(means) + change.min())
+        return _Step(values, actions, change, float(np.ptp(change)), floor)
 
     def occupancy(self, actions: Actions) -> Floats:
         """The long-run probability of each state under a policy."""
-        chain = Chain(self._matrix(actions), 1e-9, self._centre)
+        chain = Chain(self._matrix(actions), _BALANCED / 2, self._centre)
         for _ in range(_MAX_ROUNDS):
-            before, after = self._chances, np.maximum(chain.settled(self._chances, 1e-5), 0)
-            self._chances = after / after.sum()
-            if np.abs(self._chances - before).sum() < 1e-6:
+            surplus = chain.surplus(self._chances)
+            if (imbalance := float(np.abs(surplus).sum())) < _BALANCED:
                 return np.asarray(self._chances)
+            accuracy = min(max(0.1 * _BALANCED / imbalance, 1e-9), 0.01)
+            moved = np.maximum(self._chances + chain.correction(surplus, accuracy), 0)
+            self._chances = moved / moved.sum()
         raise NotApplicableError("the exact optimum does not converge in reasonable time")
 
     def marginals(self, chances: Floats) -> list[Floats]:

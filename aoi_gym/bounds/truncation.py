@@ -14,10 +14,19 @@ from aoi_gym.scenario.planning import Floats
 Cuts = dict[int, Cut]  # for each user with an arm, by its position; in the order of the product
 
 MAX_STATES = 4_000_000
-QUICK_STATES = 150_000
-# From the finest to the coarsest: the chance allowed at an edge, and a hidden channel's beliefs.
-_GRADES = ((1e-7, 41), (1e-6, 33), (1e-5, 25), (1e-4, 21), (1e-3, 17), (1e-2, 13), (3e-2, 11))
+_QUICK_STATES = 20_000
+# From the finest to the coarsest: the chance allowed at an edge, a hidden channel's beliefs, and
+# the most states that this is worth.
+_GRADES = (
+    (1e-7, 41, _QUICK_STATES),
+    (1e-5, 33, _QUICK_STATES),
+    (1e-4, 25, 30_000),
+    (1e-3, 17, 60_000),
+    (1e-2, 13, 300_000),
+    (3e-2, 11, MAX_STATES),
+)
 _MAX_QUEUE_EDGE = 1e-5  # a lost packet is charged less exactly than a long gap
+_MAX_GAP_EDGE = 1e-3  # and a long gap less exactly than an old packet
 _STEEPEST = 1e5  # the largest level at a cut, in typical ones; rounding drowns more
 _USUAL_SUCCESSORS = 12
 
@@ -52,13 +61,13 @@ def first_cuts(scenario: Scenario) -> tuple[Cuts, float]:
     # The slowest AoI user comes first, since a sweep follows the first arm's cycle.
     positions = [n for n, user in enumerate(users) if needs_arm(user)]
     positions.sort(key=lambda n: (users[n].kind != "aoi", -interval[n]))
-    for target, beliefs in _GRADES:
+    for target, beliefs, most in _GRADES:
         cuts = {
             n: _guess(scenario, n, target, len(positions))._replace(beliefs=beliefs)
             for n in positions
         }
-        if weighed_states(scenario, cuts) <= (QUICK_STATES if target < 1e-2 else MAX_STATES // 2):
-            break
+        if weighed_states(scenario, cuts) <= most:
+            return cuts, target
     return cuts, target
 
 
@@ -97,7 +106,7 @@ def _ceiling(scenario: Scenario, position: int) -> int:
     return math.ceil(float(ages[levels <= _STEEPEST * max(levels[0], 1)][-1]))
 
 
-def edge_chances(user: User, cut: Cut, marginal: Floats, *, by_cost: bool = False) -> list[float]:
+def _edge_chances(user: User, cut: Cut, marginal: Floats, *, by_cost: bool = False) -> list[float]:
     """The probability that the counter, and that the packet age, stands at a cut that matters.
 
     With `by_cost`, a state counts for more where its level is out of proportion to its AoI.
@@ -112,16 +121,29 @@ def edge_chances(user: User, cut: Cut, marginal: Floats, *, by_cost: bool = Fals
     return [float(edge.sum()) * (is_open and end < flat_from(user)) for is_open, end, edge in edges]
 
 
-def widened(scenario: Scenario, position: int, cut: Cut, marginal: Floats, target: float) -> Cut:
+def edge_probability(scenario: Scenario, cuts: Cuts, marginals: Sequence[Floats]) -> float:
+    users = [scenario.users[position] for position in cuts]
+    return sum(map(sum, map(_edge_chances, users, cuts.values(), marginals)))
+
+
+def next_cuts(scenario: Scenario, cuts: Cuts, marginals: Sequence[Floats], target: float) -> Cuts:
+    """Widen the cuts whose edges are too likely under these laws of the arms' states."""
+    pairs = zip(cuts.items(), marginals, strict=False)
+    wider = {n: _widened(scenario, n, cut, marginal, target) for (n, cut), marginal in pairs}
+    is_rare = edge_probability(scenario, cuts, marginals) < 1e-5
+    return cuts if is_rare and weighed_states(scenario, wider) > _QUICK_STATES else wider
+
+
+def _widened(scenario: Scenario, position: int, cut: Cut, marginal: Floats, target: float) -> Cut:
     """Extend each side of a cut whose edge is too likely, as if its tail were geometric."""
     user = scenario.users[position]
-    allowed = target if user.kind == "aoi" else min(target, _MAX_QUEUE_EDGE)
+    counter = min(target, _MAX_GAP_EDGE if user.kind == "aoi" else _MAX_QUEUE_EDGE)
 
-    def extend(end: int, edge: float) -> int:
+    def extend(end: int, edge: float, allowed: float) -> int:
         if edge <= 3 * allowed:
             return end
         wider = math.ceil(1 + end * min(1.1 * math.log(allowed) / math.log(min(edge, 0.5)), 2.5))
         return min(wider, _ceiling(scenario, position)) if user.kind == "aoi" else wider
 
-    last, oldest = map(extend, cut, edge_chances(user, cut, marginal, by_cost=True))
+    last, oldest = map(extend, cut, _edge_chances(user, cut, marginal, by_cost=True), (counter, target))
     return Cut(last, oldest, cut.beliefs)

@@ -1,17 +1,21 @@
 """The work of the exact optimum: a guess beforehand, and a count while it is solved.
 
-Its unit is one transition in one sweep, about 1.5 ns. It is counted and never timed, so that the
+Its unit is one transition in one sweep, about 1 ns. It is counted and never timed, so that the
 same scenario gets the same answer on every machine.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from aoi_gym.bounds.truncation import needs_arm
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.timescales import time_scales
 
-CHEAP_WORK = 4_000_000_000
+CHEAP_WORK = 2_000_000_000
+MAX_WORK = 100_000_000_000
+_PER_POLICY = 3500  # for each state, where nothing mixes slowly
 _PER_STATE, _PER_SWEEP = 6, 25_000  # what a sweep costs beside its transitions
 
 _spent = ContextVar("spent", default=0)
@@ -19,12 +23,12 @@ _listener: ContextVar[Callable[[int], None]] = ContextVar("listener", default=la
 
 
 def estimated_work(scenario: Scenario, states: float) -> float:
-    """States × the sweeps that one policy takes to mix × the policies that the LP tries."""
-    scales = time_scales(scenario)
-    # A cycle of T slots with little jitter forgets its phase in about T² slots.
-    mixing = 500 + 25 * scales.aoi_cycle**2 + 75 * scales.relaxation
-    limits = sum(user.max_latency is not None for user in scenario.users)
-    return states * mixing * (1 + limits) * 8
+    """States × the policies that the LP tries × the sweeps that each takes."""
+    # A Krylov method settles a chain in about the square root of the slots that it takes to mix.
+    sweeps = 1 + math.sqrt(time_scales(scenario).relaxation) / 2
+    pooled = [user for user in scenario.users if not needs_arm(user) and user.demand]
+    rows = sum(needs_arm(scenario.users[row.user]) for row in scenario.constraints)
+    return _PER_POLICY * states * (1 + rows + min(len(pooled), scenario.capacity)) * sweeps
 
 
 def spend(states: int, transitions: int) -> None:

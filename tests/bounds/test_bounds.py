@@ -102,13 +102,13 @@ def test_optimal_returns_from_states_that_the_lp_never_visits():
 
 
 @pytest.mark.parametrize(
-    ("preset", "reason", "has_bound"),
-    [("mixed", "too large", True), ("large", "too large", True), ("bursty", "Bernoulli", False)],
+    ("preset", "reason", "is_papers"),
+    [("mixed", "too large", True), ("large", "too large", True), ("bursty", "too large", False)],
 )
-def test_what_does_not_apply_is_left_out_with_a_reason(preset, reason, has_bound):
+def test_what_does_not_apply_is_left_out_with_a_reason(preset, reason, is_papers):
     bounds = compute_bounds(preset)
     assert bounds.optimum is None
-    assert (bounds.lower_bound is not None, bounds.paper_bound is not None) == (has_bound,) * 2
+    assert (bounds.lower_bound is not None, bounds.paper_bound is not None) == (True, is_papers)
     assert reason in bounds.note
     with pytest.raises(NotApplicableError, match=reason):
         make_policy("optimal", preset)

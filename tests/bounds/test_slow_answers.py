@@ -17,14 +17,26 @@ from helpers import Always, aoi, latency, paper, throughput
 FOUR_USERS = Scenario(
     [aoi(0.97, 0.45), latency(0.05, 0.5, 2.5), latency(0.08, 0.8, 3.3), latency(0.017, 0.23, 20)]
 )
+LONG_CYCLES = Scenario([aoi(0.2, 0.7), latency(0.2, 0.8, 2), throughput(0.67, 0.9)])
 
 
-@pytest.mark.parametrize("scenario", [paper(0.655, 2), FOUR_USERS, Scenario([latency(0.798, 0.8)])])
+@pytest.mark.parametrize("scenario", [LONG_CYCLES, FOUR_USERS, Scenario([latency(0.7995, 0.8)])])
 def test_a_slow_optimum_is_not_even_started_unasked(scenario, monkeypatch):
     monkeypatch.setattr(summary, "solve_optimum", lambda scenario: pytest.fail("started"))
     bounds = compute_bounds(scenario, quick=True)
     assert (bounds.optimum, "--optimum" in bounds.note) == (None, True)
     assert bounds.lower_bound > 0
+
+
+@pytest.mark.parametrize("scenario", [paper(0.655, 2), Scenario([latency(0.798, 0.8)])])
+def test_a_load_near_one_is_cheap_where_the_states_are_few(scenario):
+    assert compute_bounds(scenario, quick=True).optimum is not None
+    assert solve_optimum(scenario).work < summary.CHEAP_WORK
+
+
+def test_an_optimum_that_would_take_many_minutes_is_refused_even_when_asked():
+    bounds = compute_bounds(Scenario([aoi(0.3, 0.6), latency(0.39, 0.4, 400)]))
+    assert (bounds.optimum, "many minutes" in bounds.note) == (None, True)
 
 
 def test_an_optimum_that_outgrows_its_estimate_is_dropped_even_from_the_cache(monkeypatch):
