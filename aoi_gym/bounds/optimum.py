@@ -87,8 +87,11 @@ def _solve(
     for position in cuts:
         cost, slots, *own = terms_of(scenario, position, rows)
         own = [term * (owner == position) for term, owner in zip(own, owners, strict=True)]
-        terms.append(np.array([cost, *own, *[slots] * len(pool)]))
+        terms.append(np.array([cost + plan.slot_price * slots, *own, *[slots] * len(pool)]))
     extra = np.vstack([np.zeros((1 + len(rows), len(arms) + 1)), pool])
+    # Attempts less the slots really used are those of lost packets. Were they free, a queue with a
+    # loose limit would rest at its cut.
+    extra[0] = -plan.slot_price * np.arange(len(arms) + 1)
     if not arms:  # one that is never served stands in
         arms, terms = [build_arm(scenario.users[0], Cut())], [np.zeros((len(extra), 5))]
         capacity = 0

@@ -17,7 +17,7 @@ from helpers import Always, aoi, latency, paper, throughput
 FOUR_USERS = Scenario(
     [aoi(0.97, 0.45), latency(0.05, 0.5, 2.5), latency(0.08, 0.8, 3.3), latency(0.017, 0.23, 20)]
 )
-LONG_CYCLES = Scenario([aoi(0.2, 0.7), latency(0.2, 0.8, 2), throughput(0.67, 0.9)])
+LONG_CYCLES = Scenario([aoi(0.05, 0.7), latency(0.2, 0.8, 2), throughput(0.67, 0.9)])
 
 
 @pytest.mark.parametrize("scenario", [LONG_CYCLES, FOUR_USERS, Scenario([latency(0.7995, 0.8)])])

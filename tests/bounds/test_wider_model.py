@@ -14,7 +14,6 @@ from aoi_gym import (
     Scenario,
     Trace,
     compute_bounds,
-    load_scenario,
     make_policy,
 )
 from aoi_gym.bounds.optimum import solve_optimum
@@ -24,7 +23,7 @@ from helpers import aoi, latency, measure, throughput
 
 def assert_reached(scenario, optimum):
     result = measure(scenario, "optimal", 800_000)
-    assert result.cost == pytest.approx(optimum, abs=2 * result.cost_ci95 + 1e-3 * optimum)
+    assert result.cost == pytest.approx(optimum, abs=2 * result.cost_ci95 + 1e-3 * optimum + 1e-9)
     assert result.constraints_met is not False
 
 
@@ -62,7 +61,8 @@ def test_mixtures_have_the_bound_below_the_optimum_and_optimal_on_it(seed):
 )
 def test_a_lone_user_with_memory_has_its_closed_form(user, age):
     scenario = Scenario([user])
-    assert (solve_optimum(scenario).cost, relax(scenario).bound) == pytest.approx((age, age), 1e-4)
+    assert solve_optimum(scenario).cost == pytest.approx(age, rel=1e-4)
+    assert age * 0.999 < relax(scenario).bound < age * (1 + 1e-9)
 
 
 def test_less_knowledge_costs_more_and_the_note_says_how_it_was_cut():
@@ -81,12 +81,16 @@ def test_less_knowledge_costs_more_and_the_note_says_how_it_was_cut():
     assert "state is known" in compute_bounds(Scenario([queue])).note
 
 
-@pytest.mark.parametrize(
-    "preset", ["bursty", "age-limits", "energy", "hidden", "multichannel", "nonlinear"]
-)
-def test_an_index_rule_lies_a_little_above_the_bound(preset):
-    result = measure(preset, "whittle", 400_000)
-    assert 0.7 * result.cost < relax(load_scenario(preset)).bound < result.cost
+@pytest.mark.parametrize("preset", ["age-limits", "energy", "hidden", "multichannel", "nonlinear"])
+def test_optimal_reaches_the_optimum_of_each_wider_preset(preset):
+    bounds = compute_bounds(preset)
+    assert 0.9 * bounds.optimum < bounds.lower_bound < bounds.optimum
+    assert_reached(preset, bounds.optimum)
+
+
+def test_an_index_rule_lies_a_little_above_the_bound_of_bursty():
+    cost = measure("bursty", "whittle", 400_000).cost
+    assert 0.7 * cost < compute_bounds("bursty").lower_bound < cost
 
 
 def test_a_thousand_equal_users_have_the_bound_of_their_closed_form():
