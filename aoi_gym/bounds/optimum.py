@@ -117,7 +117,9 @@ def _solve(
         return wider != cuts
 
     blocks, wider = [Block(list(range(len(sizes))), mdp.best)], cuts
-    mixture = mix(blocks, guess if prices is None else prices, sizes, scale, accuracy, is_too_narrow)
+    mixture = mix(
+        blocks, guess if prices is None else prices, sizes, scale, accuracy, is_too_narrow
+    )
     if wider != cuts or is_too_narrow(mixture):
         return wider, mixture.prices
     if mixture.cost - mixture.floor > 1e-3 * max(mixture.floor, 1e-3 * scale):

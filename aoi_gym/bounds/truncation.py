@@ -145,5 +145,7 @@ def _widened(scenario: Scenario, position: int, cut: Cut, marginal: Floats, targ
         wider = math.ceil(1 + end * min(1.1 * math.log(allowed) / math.log(min(edge, 0.5)), 2.5))
         return min(wider, _ceiling(scenario, position)) if user.kind == "aoi" else wider
 
-    last, oldest = map(extend, cut, _edge_chances(user, cut, marginal, by_cost=True), (counter, target))
+    last, oldest = map(
+        extend, cut, _edge_chances(user, cut, marginal, by_cost=True), (counter, target)
+    )
     return Cut(last, oldest, cut.beliefs)

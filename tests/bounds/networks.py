@@ -10,13 +10,38 @@ from helpers import aoi, latency, throughput
 # The least costs are those of an independent LP over the joint states.
 KNOWN = {
     "square-age": (Scenario([aoi(1, 0.9, weight=13), aoi(1, 0.5, age_cost="power:2")]), 36.2506),
-    "cube-and-log": (Scenario([aoi(1, 0.55, weight=0.5, age_cost="power:3"), aoi(1, 0.75, weight=10, age_cost="log")]), 21.6043),
-    "reliable-three": (Scenario([aoi(1, 1, age_cost=f) for f in ("power:2", "exponential:3", "power:4")]), 44.2),
-    "too-old": (Scenario([aoi(1, 0.7, age_cost="over:4"), aoi(1, 0.9, weight=2, age_cost="over:3")]), 0.089147),
+    "cube-and-log": (
+        Scenario(
+            [aoi(1, 0.55, weight=0.5, age_cost="power:3"), aoi(1, 0.75, weight=10, age_cost="log")]
+        ),
+        21.6043,
+    ),
+    "reliable-three": (
+        Scenario([aoi(1, 1, age_cost=f) for f in ("power:2", "exponential:3", "power:4")]),
+        44.2,
+    ),
+    "too-old": (
+        Scenario([aoi(1, 0.7, age_cost="over:4"), aoi(1, 0.9, weight=2, age_cost="over:3")]),
+        0.089147,
+    ),
     "energy": (Scenario([aoi(1, 0.5, max_attempts=0.4)]), 3.2),
-    "two-of-three": (Scenario([aoi(1, 0.9), aoi(1, 0.6, weight=2), aoi(1, 0.5)], capacity=2), 7.7694),
-    "limits": (Scenario([aoi(1, 0.8, weight=3), aoi(1, 0.6, min_throughput=0.25), aoi(1, 0.9, max_aoi=4)]), 9.2633),
-    "fading": (Scenario([aoi(1, GilbertElliott(0.9, 0.2, 0.1, 0.2)), aoi(1, GilbertElliott(0.8, 0.4, 0.3, 0.3), weight=2)]), 7.4894),
+    "two-of-three": (
+        Scenario([aoi(1, 0.9), aoi(1, 0.6, weight=2), aoi(1, 0.5)], capacity=2),
+        7.7694,
+    ),
+    "limits": (
+        Scenario([aoi(1, 0.8, weight=3), aoi(1, 0.6, min_throughput=0.25), aoi(1, 0.9, max_aoi=4)]),
+        9.2633,
+    ),
+    "fading": (
+        Scenario(
+            [
+                aoi(1, GilbertElliott(0.9, 0.2, 0.1, 0.2)),
+                aoi(1, GilbertElliott(0.8, 0.4, 0.3, 0.3), weight=2),
+            ]
+        ),
+        7.4894,
+    ),
 }
 HEAVY_TWO = Scenario([aoi(0.5, 0.6), latency(0.34, 0.4, 30)])
 
