@@ -106,6 +106,7 @@ def _solve(
     guess = np.array([*(row.base_price for row in constraints), *[plan.slot_price] * len(pool)])
     scale = float(column(scenario.users, "cost_weight") @ np.maximum(plan.age_cost, 1)) or 1.0
     accuracy = 1e-6 if math.prod(mdp.shape) <= _TINY_STATES else 2e-5
+    wider = cuts
 
     def occupancy_of(mixture: Mixture) -> Floats:
         return np.array([share * mdp.occupancy(part.policy) for share, part in mixture.parts])
@@ -116,7 +117,7 @@ def _solve(
         wider = truncation.next_cuts(scenario, cuts, marginals, target)
         return wider != cuts
 
-    blocks, wider = [Block(list(range(len(sizes))), mdp.best)], cuts
+    blocks = [Block(list(range(len(sizes))), mdp.best)]
     mixture = mix(
         blocks, guess if prices is None else prices, sizes, scale, accuracy, is_too_narrow
     )
