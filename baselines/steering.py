@@ -13,8 +13,12 @@ import numpy as np
 from aoi_gym.baselines.auction import STEERING
 from aoi_gym.baselines.market import Market, MarketState, Means
 from aoi_gym.dynamics.state import Records
+from aoi_gym.scenario import User
+from aoi_gym.scenario.constraints import Constraint
+from aoi_gym.scenario.cycles import least_cost
 from aoi_gym.scenario.planning import Floats
 
+_LEAST_RESPONSE = 0.02
 _EARLY = 2  # time constants within the slots played so far
 _STEADY = 0.1  # the most that a multiplier may follow the luck of one swing
 _LOSSES = 3e-4, 4e-3  # of the cost, for wandering: always allowed, and at most
@@ -45,7 +49,7 @@ def plan_steering(market: Market, means: Means, state: MarketState) -> Steering:
     swing += 2 * (market.is_queue * waits)[owners] * is_level
     stake = scale * pace
     roots = np.sqrt(stake)
-    response = np.full(len(rows), 0.5)  # the share by which a measure moves with its multiplier
+    response = np.array([_response(scenario.users[row.user], row) for row in scenario.constraints])
     # Throughput users trade slots among themselves, so their debts act as one.
     if (is_pooled := market.is_patient[owners] & (rows["per_delivery"] < 0)).any():
         share = (pace / means.success[owners]) @ is_pooled
@@ -67,3 +71,15 @@ def plan_steering(market: Market, means: Means, state: MarketState) -> Steering:
     records["margin"] = np.minimum(margin, _MOST_MARGIN) * pace
     debts = (means.multipliers / scale) ** (1 / market.powers)
     return Steering(records, debts, float(settling.max()))
+
+
+def _response(user: User, row: Constraint) -> float:
+    """The share by which a measure moves with its multiplier: little, near the best it can be."""
+    used = 0.0
+    if row.measure == "latency":
+        used = (user.best_latency or 1 / user.mean_success) / row.limit
+    elif row.measure == "age_cost" and row.limit:
+        used = least_cost(user.age_function, user.mean_arrival, user.mean_success) / row.limit
+    elif row.measure == "throughput" and user.kind == "aoi":
+        used = row.limit * (1 / user.mean_arrival + 1 / user.mean_success - 1)
+    return max((1 - used) / 2, _LEAST_RESPONSE)
