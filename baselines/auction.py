@@ -52,6 +52,7 @@ class Auction(NamedTuple):
     queues: Records
     drifts: Drifts
     indices: Indices
+    factors: NDArray[np.float64]  # (users,): on an AoI user's bids
     price: QueuePrice
     shares: NDArray[np.float64]  # (users,): of a throughput user's multiplier in the slot's price
     slots_before: float  # that calibration has played
@@ -69,7 +70,8 @@ def highest_bids(auction: Auction, network: Network, view: View, desk: Desk) -> 
             continue
         if spec.kind == AOI:
             worth = drift(auction.drifts, position, user.age, user.packet_age)
-            reward += holding * worth * index_factor(auction.indices, position, user)
+            worth *= auction.factors[position] * index_factor(auction.indices, position, user)
+            reward += holding * worth
         else:
             base += reward * auction.shares[position]
         bid = _net(spec, user, reward * user.success_now, toll)
@@ -90,7 +92,9 @@ def highest_bids(auction: Auction, network: Network, view: View, desk: Desk) -> 
             alone = auction.price.values[0] + note.holding * (
                 user.backlog * queue.per_room + queue.haste
             )
-            worth = max(max(pooled, alone) + base - auction.price.base, 0.0) * queue.per_success
+            # Every packet must be sent some time, so a toll only deters on a poor channel.
+            worth = max(max(pooled, alone) + base - auction.price.base, 0.0) + note.toll
+            worth *= queue.per_success
             bid = _net(spec, user, worth * user.success_now, note.toll)
             lead = offer(network, desk, lead, queue.position, bid)
     return lead[1]

@@ -11,6 +11,7 @@ from aoi_gym.baselines.drift import Drifts
 from aoi_gym.baselines.indices import Indices
 from aoi_gym.baselines.market import Market, Means
 from aoi_gym.baselines.steering import plan_steering
+from aoi_gym.baselines.trials import try_factors
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.simulation.replicas import Replicas
 from aoi_gym.simulation.rules import RulePolicy
@@ -28,26 +29,41 @@ def calibrate(policy: RulePolicy, drifts: Drifts, indices: Indices, most_slots: 
     if most_slots is None:
         most_slots = min(_MOST_USER_SLOTS // len(scenario.users), _MOST_SLOTS)
 
+    factors = np.ones(len(scenario.users))
+
     def rebuild(means: Means, played: int) -> float:
         """Build the rule around these means, and return the slots that calibration needs."""
         state = market.state(means)
         steering, debts, settling = plan_steering(market, means, state)
         policy.parameters = Auction(
-            steering, state.queues, drifts, indices, state.price, state.shares, float(played)
+            steering,
+            state.queues,
+            drifts,
+            indices,
+            factors,
+            state.price,
+            state.shares,
+            float(played),
         )
         policy.first_notes = np.zeros(max(len(debts), len(scenario.users)), NOTES)
         policy.first_notes["debt"][: len(debts)] = debts
         has_prices = len(debts) or len(state.queues)
         return max(_SETTLINGS * settling, _LEAST_SLOTS) if has_prices else 0
 
-    means, played, slots = market.guess(), _FIRST_SLOTS, _FIRST_SLOTS
-    needed = rebuild(means, played)
-    run = Replicas(scenario, policy, stream_keys(0, 2, Purpose.CALIBRATION).reshape(1, 2))
-    while played < needed and played + slots <= most_slots:
-        means = _measure(market, policy, run, slots, means)
-        played, slots = played + slots, 2 * slots
+    def settle(means: Means) -> Means:
+        played = slots = _FIRST_SLOTS
         needed = rebuild(means, played)
-        run.memory.notes[0], run.memory.turns["slot"] = policy.first_notes, 0
+        run = Replicas(scenario, policy, stream_keys(0, 2, Purpose.CALIBRATION).reshape(1, 2))
+        while played < needed and played + slots <= most_slots:
+            means = _measure(market, policy, run, slots, means)
+            played, slots = played + slots, 2 * slots
+            needed = rebuild(means, played)
+            run.memory.notes[0], run.memory.turns["slot"] = policy.first_notes, 0
+        return means
+
+    means = settle(market.guess())
+    if try_factors(policy, market, means, most_slots):
+        settle(means)
 
 
 def _measure(market: Market, policy: RulePolicy, run: Replicas, slots: int, last: Means) -> Means:
@@ -58,12 +74,11 @@ def _measure(market: Market, policy: RulePolicy, run: Replicas, slots: int, last
         run.play(slots // _SAMPLES)
         total += debts**market.powers
     multipliers = Auction(*policy.parameters).steering["scale"] * total / _SAMPLES
-    level = tallies["age_cost" if market.scenario.is_wide else "level"] / slots
     seen = tallies["deliveries"] + _PRIOR_ATTEMPTS * last.success
     seen /= tallies["attempts"] + _PRIOR_ATTEMPTS
     return Means(
         # A limit that cannot be met would raise its multiplier without end.
         np.minimum(multipliers, 1e9 * market.rows["base_price"]),
-        level,
+        market.levels(tallies) / slots,
         np.where(market.specs["channel"] > 0, seen, last.success),
     )

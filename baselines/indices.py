@@ -16,7 +16,7 @@ from aoi_gym.dynamics.jit import inlined, kernel
 from aoi_gym.dynamics.state import Record, Records, record_type
 from aoi_gym.scenario import Scenario, Trace, User
 from aoi_gym.scenario.constraints import Shortfall
-from aoi_gym.scenario.planning import Floats
+from aoi_gym.scenario.planning import Floats, Plan
 
 _LADDER = 2.0 ** np.arange(-4, 5)  # in units of the user's usual price
 _PLACE = record_type(layout="i8", start="i8", columns="i8", shift="i8")
@@ -41,6 +41,8 @@ def tabulate_indices(scenario: Scenario, drifts: Drifts) -> Indices:
             price = plan.worth[position]
             if not user.is_constraint and user.max_attempts is None:
                 price = min(price, plan.slot_price / user.weight)
+            # A user that is nearly always served would gain little from more, yet bids well.
+            price = max(price, _usual_bid(drifts, position, plan) / 4)
             is_trace = isinstance(user.success, Trace)
             success = min(float(plan.success[position]), 1) if is_trace else user.success
             plain = User("aoi", arrival=user.arrival, success=success, age_cost=user.age_cost)
@@ -82,7 +84,16 @@ def _factors(
     # An unknown entry takes the factor of the known one before it, or else of the first.
     nearest = np.maximum.accumulate(is_known * np.arange(len(gaps)), axis=1)
     nearest = np.maximum(nearest, is_known.argmax(axis=1)[:, None])
-    return np.asarray(np.take_along_axis(factors, nearest, 1).clip(1e-3, 1e3), np.float32)
+    factors = np.take_along_axis(factors, nearest, 1)
+    # Above the ladder, the index is at least the gain at its top.
+    least = (wanted == len(prices)) * gains[-1] / np.where(closed > 0, closed, np.inf)
+    return np.asarray(np.maximum(factors, least).clip(1e-3, 1e3), np.float32)
+
+
+def _usual_bid(drifts: Drifts, position: int, plan: Plan) -> float:
+    worth, gap = np.empty((1, 1)), np.array([np.ceil(plan.interval[position])], np.int64)
+    _fill_drifts(drifts, position, np.zeros(1, np.int64), gap, worth)
+    return max(float(worth[0, 0] * plan.success[position]), 1e-12)
 
 
 @kernel

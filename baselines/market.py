@@ -50,9 +50,9 @@ class Market:
 
     def state(self, means: Means) -> MarketState:
         capacity, success = self.scenario.capacity, means.success
-        holding = self.specs["unit_cost"] + self._prices(means, "per_level")
-        reward = -self._prices(means, "per_delivery")
-        others = self._others(holding, reward * success - self._prices(means, "per_attempt"))
+        holding = self.specs["unit_cost"] + self.prices(means, "per_level")
+        reward = -self.prices(means, "per_delivery")
+        others = self._others(holding, reward * success - self.prices(means, "per_attempt"))
 
         share = self.demand / success
         load = min(float(share @ self.is_queue), capacity - _LEAST_ROOM)
@@ -67,10 +67,14 @@ class Market:
         slot_price = others.clearing_price(capacity - load)
         return MarketState(self._queues(success), price, shares, slot_price, work, variance)
 
-    def _prices(self, means: Means, event: str) -> Floats:
+    def prices(self, means: Means, event: str) -> Floats:
         """Sum what each user's constraints charge for one such event."""
         charges = means.multipliers * self.rows[event]
         return np.bincount(self.rows["user"], charges, len(self.specs)).astype(np.float64)
+
+    def levels(self, tallies: Records) -> Floats:
+        """Each user's summed f(AoI) or backlog."""
+        return np.asarray(tallies["age_cost" if self.scenario.is_wide else "level"], np.float64)
 
     def _others(self, holding: Floats, per_attempt: Floats) -> Demand:
         worth, share = self._aoi_demand
@@ -80,8 +84,7 @@ class Market:
 
     def _queues(self, success: Floats) -> Records:
         positions, plan = np.flatnonzero(self.is_queue), self.scenario.plan
-        budget = column(self.scenario.users, "max_attempts")
-        room = np.where(budget > 0, budget, 1) - self.demand / success
+        room = 1 - self.demand / success
         queues = np.zeros(len(positions), QUEUE)
         queues["position"], queues["success"] = positions, success[positions]
         queues["per_success"] = 1 / success[positions]
