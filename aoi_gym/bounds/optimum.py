@@ -24,6 +24,7 @@ from aoi_gym.scenario import Periodic, Scenario, Trace, User
 from aoi_gym.scenario.planning import Floats, column
 
 _MAX_ARMS = 14
+_RESOLUTION = 1e-8  # of a typical cost: the cuts alone can add this much to an optimum of 0
 _TINY_STATES = 10_000  # up to here, two more digits cost next to nothing
 
 
@@ -85,9 +86,9 @@ def _solve(
     pool = _pool_rows(scenario, len(arms))
     terms = []
     for position in cuts:
-        cost, slots, *own = terms_of(scenario, position, rows)
+        own_cost, slots, *own = terms_of(scenario, position, rows)
         own = [term * (owner == position) for term, owner in zip(own, owners, strict=True)]
-        terms.append(np.array([cost + plan.slot_price * slots, *own, *[slots] * len(pool)]))
+        terms.append(np.array([own_cost + plan.slot_price * slots, *own, *[slots] * len(pool)]))
     extra = np.vstack([np.zeros((1 + len(rows), len(arms) + 1)), pool])
     # Attempts less the slots really used are those of lost packets. Were they free, a queue with a
     # loose limit would rest at its cut.
@@ -129,7 +130,8 @@ def _solve(
     occupancy = occupancy_of(mixture)
     edge = truncation.edge_probability(scenario, cuts, mdp.marginals(occupancy.sum(axis=0)))
     moves = [arm.moves for arm in arms[: len(cuts)]]
-    return Optimum(mixture.cost, edge, cuts, moves, mdp.sets, actions, occupancy)
+    cost = mixture.cost if mixture.cost > _RESOLUTION * scale else 0.0
+    return Optimum(cost, edge, cuts, moves, mdp.sets, actions, occupancy)
 
 
 def _pool_rows(scenario: Scenario, arms: int) -> Floats:

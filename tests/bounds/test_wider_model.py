@@ -23,7 +23,7 @@ from helpers import aoi, latency, measure, throughput
 
 def assert_reached(scenario, optimum):
     result = measure(scenario, "optimal", 800_000)
-    assert result.cost == pytest.approx(optimum, abs=2 * result.cost_ci95 + 1e-3 * optimum + 1e-9)
+    assert result.cost == pytest.approx(optimum, abs=2 * result.cost_ci95 + 1e-3 * optimum)
     assert result.constraints_met is not False
 
 
