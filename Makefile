@@ -3,7 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-PRESETS := paper paper-weighted mixed mixed-weighted bursty
+PRESETS := paper paper-weighted mixed mixed-weighted bursty \
+	multichannel nonlinear energy age-limits hidden
 WEIGHTS := $(foreach preset,$(PRESETS),weights/$(preset)/ppo weights/$(preset)/dqn)
 
 .PHONY: run test lint benchmark weights $(WEIGHTS)

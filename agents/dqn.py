@@ -3,13 +3,16 @@
 from typing import Any
 
 import torch
+from gymnasium.spaces import Discrete
 from stable_baselines3 import DQN
+from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.dqn.policies import DQNPolicy
 from torch import Tensor, nn
 
+from aoi_gym.agents.choices import Choices
 from aoi_gym.agents.learner import Learner
 from aoi_gym.agents.luck import KINDS_OF_LUCK
-from aoi_gym.agents.networks import make_network, masked_scores
+from aoi_gym.agents.networks import Shape, make_network
 from aoi_gym.agents.practice import PracticeEnv
 from aoi_gym.agents.settings import DQNSettings
 
@@ -17,27 +20,36 @@ from aoi_gym.agents.settings import DQNSettings
 class _Values(nn.Module):
     """For each user: the advantage of serving it, its part of the value, and its luck's worth."""
 
-    def __init__(self, kind: str, hidden: int, users: int) -> None:
+    def __init__(self, shape: Shape, choices: Choices) -> None:
         super().__init__()
-        self.scorer = make_network(kind, hidden, 2 + KINDS_OF_LUCK, users)
+        self.scorer, self._choices = make_network(shape, 2 + KINDS_OF_LUCK), choices
 
-    def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
-        outputs = self.scorer(observations)
-        value = outputs[..., 1].sum(1, keepdim=True)
-        return masked_scores(outputs[..., 0], observations) + value, outputs[..., 2:]
+    def forward(self, observations: Tensor, picks: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Give the value of these picks, or of the best, and the worth of each piece of luck."""
+        outputs, choices = self.scorer(observations), self._choices
+        if picks is None:
+            picks = choices.best(choices.masked(outputs[..., 0], observations))
+        return choices.total(outputs[..., 0], picks) + outputs[..., 1].sum(1), outputs[..., 2:]
 
     def set_training_mode(self, mode: bool) -> None:
         """No layer depends on the mode."""
 
 
 class _Policy(DQNPolicy):
-    def __init__(self, *arguments: Any, shape: tuple[str, int, int], **options: Any) -> None:
-        self._shape = shape
+    def __init__(self, *arguments: Any, shape: Shape, choices: Choices, **options: Any) -> None:
+        self._parts = shape, choices
         options["optimizer_kwargs"] = {"fused": True}
         super().__init__(*arguments, **options)
 
     def make_q_net(self) -> Any:
-        return _Values(*self._shape)
+        return _Values(*self._parts)
+
+
+class _Replay(ReplayBuffer):
+    """Holds all of a slot's picks, although SB3's DQN takes only envs with one."""
+
+    def __init__(self, size: int, seen: Any, _: Any, *, picks: Any, **options: Any) -> None:
+        super().__init__(size, seen, picks, handle_timeout_termination=False, **options)
 
 
 class SchedulingDQN(Learner, DQN):
@@ -51,10 +63,12 @@ class SchedulingDQN(Learner, DQN):
             "exploration_initial_eps",
             "exploration_final_eps",
         )
-        endless = {"handle_timeout_termination": False}
-        super().__init__(
-            _Policy, env, settings, names, learning_starts=0, replay_buffer_kwargs=endless
-        )
+        replay = {
+            "replay_buffer_class": _Replay,
+            "replay_buffer_kwargs": {"picks": env.action_space},
+        }
+        env.action_space = Discrete(len(env.specs) + 1)
+        super().__init__(_Policy, env, settings, names, learning_starts=0, **replay)
         self.rollout_steps = settings.train_freq * settings.n_envs
 
     @property
@@ -63,21 +77,21 @@ class SchedulingDQN(Learner, DQN):
 
     @torch.no_grad()
     def explore(self, observations: Tensor) -> Tensor:
-        values, _ = self.q_net(observations)
-        explores = torch.rand(len(values), 1) < self.exploration_rate
-        noise = masked_scores(torch.rand_like(values[:, 1:]), observations)
-        return torch.where(explores, noise, values).argmax(1)
+        scores = self.scorer(observations)[..., 0]
+        explores = torch.rand(len(scores), 1) < self.exploration_rate
+        scores = torch.where(explores, torch.randn_like(scores), scores)
+        return self.choices.best(self.choices.masked(scores, observations))
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         assert self.replay_buffer is not None
         for _ in range(gradient_steps):
             batch = self.replay_buffer.sample(batch_size)
             with torch.no_grad():
-                best, _ = self.q_net_target(batch.next_observations)[0].max(1)
+                best, _ = self.q_net_target(batch.next_observations)
                 targets = batch.rewards[:, 0] + self.gamma * best
                 luck = self.luck(batch.observations, batch.actions, batch.next_observations)
-            values, worth = self.q_net(batch.observations)
-            errors = values.gather(1, batch.actions)[:, 0] + (worth * luck).sum((1, 2)) - targets
+            values, worth = self.q_net(batch.observations, batch.actions)
+            errors = values + (worth * luck).sum((1, 2)) - targets
             # Centring spares the network from learning the mean reward / (1 - γ).
             loss = errors.var()
             self.policy.optimizer.zero_grad()

@@ -6,19 +6,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.dynamics.columns import WIDTH
+from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined, vectorised
+from aoi_gym.dynamics.levels import age_cost
+from aoi_gym.dynamics.masks import is_useful
 from aoi_gym.dynamics.observation import observe
-from aoi_gym.dynamics.state import Network, Record, Records, View
+from aoi_gym.dynamics.state import AOI, Network, Records, View, is_wide
 from aoi_gym.scenario import Scenario
-from aoi_gym.simulation.picking import Desk
+from aoi_gym.scenario.planning import Floats
+from aoi_gym.simulation.picking import Desk, no_picks, offer
 from aoi_gym.simulation.rules import RulePolicy
 
 Singles = NDArray[np.float32]
-Weights = Mapping[str, Singles]
+Weights = Mapping[str, NDArray[Any]]
 
 
-class _Layers(NamedTuple):
+# Beside the network's weights: see habits.py.
+HABITS = "habits/levels", "habits/speeds", "habits/edges"
+_URGENT = 1e30
+
+
+class _Agent(NamedTuple):
     """Each layer is (inputs + 1, outputs), with the bias in the last row."""
 
     is_shared: bool
@@ -26,37 +34,51 @@ class _Layers(NamedTuple):
     context: Singles
     second: Singles
     last: Singles
+    speeds: Floats  # (constraints,): of its own debts; empty if it follows the env's
+    edges: Floats  # (users,): an AoI or a backlog beyond this goes first
+    may_pass: bool
 
 
 @inlined
-def _highest_score(layers: _Layers, network: Network, view: View, desk: Desk) -> int:
-    users, scratch = view.users, desk.notes
-    action, candidates = len(users), 0
+def _highest_scores(agent: _Agent, network: Network, view: View, desk: Desk) -> int:
+    users, kept = view.users, 2 * len(agent.speeds)
+    debts = desk.notes[:kept].view(np.float64) if kept else view.debts
+    for number in range(len(agent.speeds)):
+        row = network.constraints[number]
+        spec, user = network.specs[row.user], users[row.user]
+        is_aged = is_wide(network) and spec.kind == AOI
+        level = age_cost(network.age_costs, spec, user.age) if is_aged else float(user.backlog)
+        behind = agent.speeds[number] * shortfall(network, row, user, level)
+        debts[number] = next_debt(debts[number], behind, row.floor)
+
+    candidates = 0
     for position in range(len(users)):
-        if _is_useful(users[position]):
-            action, candidates = position, candidates + 1
-    if candidates < 2:
-        return action
-    seen, scores = scratch[: len(users) * WIDTH], scratch[len(scratch) - len(users) :]
-    observe(network, view, seen)
-    if layers.is_shared:
-        _score_shared(layers, users, seen, scratch[len(seen) :], scores)
-    else:
-        _score_flat(layers, seen, scratch[len(seen) :], scores)
-    for position in range(len(users) - 1, -1, -1):
-        if _is_useful(users[position]) and scores[position] >= scores[action]:
-            action = position
-    return action
+        candidates += is_useful(network.specs[position], users[position])
+    seen, scores = desk.notes[kept : kept + len(network.template)], desk.notes[-len(users) :]
+    has_choice = candidates > (0 if agent.may_pass else len(desk.picks.users))
+    if has_choice:
+        observe(network, View(users, debts, view.clock), seen)
+        work = desk.notes[kept + len(seen) :]
+        if agent.is_shared:
+            _score_shared(agent, network.specs, users, seen, work, scores)
+        else:
+            _score_flat(agent, seen, work, scores)
 
-
-@inlined
-def _is_useful(user: Record) -> bool:
-    return bool((user.backlog > 0) & (user.success_now > 0))
+    lead = no_picks(network, desk, -np.inf)
+    for position in range(len(users)):
+        spec, user = network.specs[position], users[position]
+        score = float(scores[position]) if has_choice else 0.0
+        is_past = (user.age if spec.kind == AOI else user.backlog) > agent.edges[position]
+        if is_past and user.success_now >= 0.9 * spec.success:
+            score = _URGENT * (1 + (spec.kind != AOI)) * (1 + 1e-9 * (user.backlog + user.age))
+        if is_useful(spec, user) and (score > 0 or not spec.has_budget):
+            lead = offer(network, desk, lead, position, score)
+    return lead[1]
 
 
 @vectorised
 def _score_shared(
-    layers: _Layers, users: Records, seen: Singles, work: Singles, scores: Singles
+    layers: _Agent, specs: Records, users: Records, seen: Singles, work: Singles, scores: Singles
 ) -> None:
     hidden = layers.first.shape[1]
     mean, context, mixed = work[:hidden], work[hidden : 2 * hidden], work[2 * hidden : 3 * hidden]
@@ -65,22 +87,22 @@ def _score_shared(
         mean[unit] = 0
     for position in range(len(users)):
         own = work[(3 + position) * hidden : (4 + position) * hidden]
-        _apply(layers.first, layers.first[-1], seen[position * WIDTH :], own)
+        _apply(layers.first, layers.first[-1], seen[position * (len(layers.first) - 1) :], own)
         for unit in range(hidden):
             own[unit] = max(own[unit], np.float32(0))
             mean[unit] += share * own[unit]
     _apply(layers.context, layers.context[-1], mean, context)
     for position in range(len(users)):
-        if _is_useful(users[position]):
+        if is_useful(specs[position], users[position]):
             _apply(layers.second, context, work[(3 + position) * hidden :], mixed)
-            score = np.float32(0)
+            score = layers.last[-1, 0]
             for unit in range(hidden):
                 score += max(mixed[unit], np.float32(0)) * layers.last[unit, 0]
             scores[position] = score
 
 
 @vectorised
-def _score_flat(layers: _Layers, seen: Singles, work: Singles, scores: Singles) -> None:
+def _score_flat(layers: _Agent, seen: Singles, work: Singles, scores: Singles) -> None:
     hidden = layers.first.shape[1]
     inputs = seen
     for layer, start in ((layers.first, 0), (layers.second, hidden)):
@@ -109,9 +131,12 @@ def _apply(layer: Singles, bias: Singles, inputs: Singles, outputs: Singles) -> 
 
 
 class TrainedPolicy(RulePolicy):
-    """Serves the useful user with the highest score."""
+    """Serves the useful users with the highest scores, but none with a budget and a score below 0.
 
-    default_name, rule = "agent", staticmethod(_highest_score)
+    Weights without habits follow the env's debts.
+    """
+
+    default_name, rule = "agent", staticmethod(_highest_scores)
 
     def __init__(self, scenario: Scenario, weights: Weights) -> None:
         super().__init__(scenario)
@@ -123,12 +148,24 @@ class TrainedPolicy(RulePolicy):
             bias = weights.get(f"{name}.bias", np.zeros(len(weight), np.float32))
             return np.ascontiguousarray(np.vstack([weight.T, bias])[:, :outputs], np.float32)
 
-        self.parameters = _Layers(
+        absent = np.zeros(0), np.zeros(0), np.full(users, np.inf)
+        levels, speeds, edges = (np.array(a, float) for a in map(weights.get, HABITS, absent))
+        self.parameters = _Agent(
             is_shared,
             layer("first"),
             layer("context" if is_shared else "second"),
             layer("second"),
             layer("last", 1 if is_shared else users),
+            speeds,
+            edges,
+            bool(self.network.specs["has_budget"].any()),
         )
-        hidden = len(weights["first.weight"])
-        self.first_notes = np.zeros(users * (WIDTH + 1) + (3 + users) * hidden, np.float32)
+        # The notes hold the debts, in double precision, and then room for the network's sums.
+        self._gains = self.network.constraints["gain"][: len(levels)]
+        room = len(self.network.template) + users + (3 + users) * len(weights["first.weight"])
+        debts = ((levels - 1) / self._gains).view(np.float32)
+        self.first_notes = np.append(debts, np.zeros(room + room % 2, np.float32))
+
+    def levels(self, notes: Singles) -> Floats:
+        """1 + gain × debt, for each of its own debts."""
+        return np.asarray(1 + self._gains * notes[: 2 * len(self._gains)].view(np.float64))

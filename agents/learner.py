@@ -9,9 +9,12 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.utils import LinearSchedule
 
+from aoi_gym.agents.choices import Choices
 from aoi_gym.agents.luck import Luck
+from aoi_gym.agents.networks import Shape
 from aoi_gym.agents.practice import PracticeEnv
 from aoi_gym.agents.settings import Settings
+from aoi_gym.dynamics.columns import row_width
 
 
 class BareActorCritic(ActorCriticPolicy):
@@ -33,13 +36,15 @@ class Learner(BaseAlgorithm):
         **options: Any,
     ) -> None:
         self.practice, self.settings, self.luck = env, settings, Luck(env.specs)
+        choices = self.choices = Choices(env.specs, env.scenario.capacity)
+        shape = Shape(settings.network, settings.hidden, len(env.specs), row_width(env.scenario))
         for name in (*names, "batch_size", "gamma", "max_grad_norm"):
             options[name] = getattr(settings, name)
         super().__init__(
             policy,
             env,
             learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
-            policy_kwargs={"shape": (settings.network, settings.hidden, len(env.specs))},
+            policy_kwargs={"shape": shape, "choices": choices},
             device="cpu",
             **options,
         )

@@ -2,14 +2,16 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 from aoi_gym.agents import runs
 from aoi_gym.agents.archive import Archive, read_archive
-from aoi_gym.agents.inference import TrainedPolicy
+from aoi_gym.agents.inference import HABITS, TrainedPolicy
 from aoi_gym.errors import AoIGymWarning, InputError, NotApplicableError
 from aoi_gym.scenario import PRESETS, Scenario
 
 SHIPPED = Path(__file__).parent / "weights"
+_LIMITS = "max_latency", "max_aoi", "min_throughput", "max_attempts"
 
 
 def read_weights(path: Path) -> Archive:
@@ -32,6 +34,9 @@ def load_agent(path: Path, scenario: Scenario, name: str, transfer: bool = False
     trained_on, users = note["users"], runs.describe_users(scenario)
     origin = f"{name} was trained on {note['scenario']!r}"
     kinds, trained_kinds = _roles(users), _roles(trained_on)
+    is_same = _is_for(note, scenario)
+    if problem := _misfit(note, scenario):
+        raise NotApplicableError(f"{origin}, {problem}; train on this scenario")
     if note["settings"]["network"] == "flat" and kinds != trained_kinds:
         raise NotApplicableError(
             f"{origin} with a flat network, which fits only those {len(trained_on)} users' kinds "
@@ -42,30 +47,49 @@ def load_agent(path: Path, scenario: Scenario, name: str, transfer: bool = False
             f"{origin}, whose {len(trained_on)} users do not match these {len(users)} in number, "
             "kind or constraint; train on this scenario, or pass --transfer to try it anyway"
         )
-    if users != trained_on and not transfer:
+    if not is_same and not transfer:
         _warn(f"{origin}, whose parameters differ from these; train here for a fair comparison")
     if note["curve"][-1]["steps"] < note["settings"]["steps"]:
         _warn(f"{name} has not finished training; aoi-gym train --resume continues it")
     if not note["kept"]["constraints_met"]:
         _warn(f"no checkpoint of {name} met the constraints in validation")
+    if not is_same:  # its habits were calibrated for its own scenario
+        weights = {key: array for key, array in weights.items() if key not in HABITS}
     policy = TrainedPolicy(scenario, weights)
-    policy.name, policy.curve = name, note["curve"] if users == trained_on else []
+    policy.name, policy.curve = name, note["curve"] if is_same else []
     return policy
 
 
 def shipped_for(scenario: Scenario, algo: str, *, exactly: bool) -> Path | None:
     """Find the weights of this very preset, or else of the first with the same kinds of user."""
-    users = runs.describe_users(scenario)
+    roles = sorted(_roles(runs.describe_users(scenario)))
     files = [SHIPPED / f"{preset}-{algo}.safetensors" for preset in PRESETS]
-    trained = {file: read_archive(file).note["users"] for file in files if file.exists()}
-    matches = [file for file in trained if trained[file] == users]
-    if not exactly:
-        matches += [f for f in trained if sorted(_roles(trained[f])) == sorted(_roles(users))]
+    notes = {file: read_archive(file).note for file in files if file.exists()}
+    matches = [file for file, note in notes.items() if _is_for(note, scenario)]
+    for file, note in notes.items() if not exactly else ():
+        if sorted(_roles(note["users"])) == roles and not _misfit(note, scenario):
+            matches.append(file)
     return matches[0] if matches else None
 
 
-def _roles(users: list[dict[str, object]]) -> list[tuple[str, bool]]:
-    return [(str(user["kind"]), "max_latency" in user) for user in users]
+def _is_for(note: dict[str, Any], scenario: Scenario) -> bool:
+    users = runs.describe_users(scenario)
+    return bool(note["users"] == users and note.get("capacity", 1) == scenario.capacity)
+
+
+def _misfit(note: dict[str, Any], scenario: Scenario) -> str | None:
+    """Say why these weights cannot run on the scenario at all, if that is so."""
+    if ("capacity" in note) != scenario.is_wide:
+        which = "this scenario" if scenario.is_wide else "that scenario"
+        return f"and only {which} has the longer observation of the wider model"
+    has_budget = any(user.max_attempts is not None for user in scenario.users)
+    if has_budget and not any("max_attempts" in user for user in note["users"]):
+        return "which has no energy budget, so it never learnt to pass"
+    return None
+
+
+def _roles(users: list[dict[str, object]]) -> list[tuple[str, ...]]:
+    return [(str(user["kind"]), *(key for key in _LIMITS if key in user)) for user in users]
 
 
 def _warn(message: str) -> None:

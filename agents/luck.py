@@ -6,6 +6,7 @@ worth and take that out of their targets, which removes most noise and adds no b
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from aoi_gym.agents.networks import rows_of
@@ -15,18 +16,22 @@ from aoi_gym.dynamics.state import CYCLIC, THROUGHPUT, Records
 KINDS_OF_LUCK = 2
 
 
+def knows_success(specs: Records) -> NDArray[np.bool_]:
+    """The forecast of a trace is no true probability, so its error is not pure luck."""
+    return np.asarray((specs["channel"] != CYCLIC) | specs["sees_current"])
+
+
 class Luck:
     def __init__(self, specs: Records) -> None:
-        # The forecast of a trace is no true probability, so its error is not pure luck.
-        is_forecast = (specs["channel"] == CYCLIC) & ~specs["sees_current"]
-        counted = np.stack([specs["kind"] != THROUGHPUT, ~is_forecast], axis=1)
+        counted = np.stack([specs["kind"] != THROUGHPUT, knows_success(specs)], axis=1)
         self._counted = torch.tensor(counted, dtype=torch.float32)
         self._positions = torch.arange(len(specs))
 
     def __call__(self, observations: Tensor, actions: Tensor, following: Tensor) -> Tensor:
         """Return the luck of each transition, as (transitions, users, KINDS_OF_LUCK)."""
-        before, after = rows_of(observations), rows_of(following)
-        sent = (actions.view(-1, 1) == self._positions) & (before[..., BACKLOG] > 0)
+        before, after = (rows_of(seen, len(self._positions)) for seen in (observations, following))
+        sent = (actions.view(len(before), -1, 1) == self._positions).any(1)
+        sent &= before[..., BACKLOG] > 0
         arrival = after[..., ARRIVED] - before[..., NEXT_ARRIVAL]
         delivery = after[..., DELIVERED] - sent * before[..., SUCCESS_NOW]
         return torch.stack([arrival, delivery], 2) * self._counted

@@ -1,23 +1,31 @@
 """The torch networks. Each maps observations to a few numbers for every user."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
-from aoi_gym.dynamics.columns import BACKLOG, SUCCESS_NOW, WIDTH
 
-MASKED = -1e9  # in place of a score: finite, so that 0 × it is 0
+class Shape(NamedTuple):
+    kind: str  # "shared" or "flat"
+    hidden: int
+    users: int
+    width: int  # of a user's row of the observation
 
 
 class SharedNetwork(nn.Module):
     """Scores each user from its own row and the mean over all users, with the same weights."""
 
-    def __init__(self, hidden: int, outputs: int) -> None:
+    def __init__(self, shape: Shape, outputs: int) -> None:
         super().__init__()
-        self.first, self.second = nn.Linear(WIDTH, hidden), nn.Linear(hidden, hidden, bias=False)
+        _, hidden, _, width = shape
+        self.first, self.second = nn.Linear(width, hidden), nn.Linear(hidden, hidden, bias=False)
         self.context, self.last = nn.Linear(hidden, hidden), nn.Linear(hidden, outputs)
 
     def forward(self, observations: Tensor) -> Tensor:
-        own = self.first(rows_of(observations)).relu_()
+        own = self.first(
+            observations.reshape(len(observations), -1, self.first.in_features)
+        ).relu_()
         mixed = self.second(own).add_(self.context(own.mean(1, keepdim=True))).relu_()
         outputs: Tensor = self.last(mixed)
         return outputs
@@ -26,9 +34,10 @@ class SharedNetwork(nn.Module):
 class FlatNetwork(nn.Module):
     """A plain MLP over the whole observation."""
 
-    def __init__(self, hidden: int, outputs: int, users: int) -> None:
+    def __init__(self, shape: Shape, outputs: int) -> None:
         super().__init__()
-        self.first, self.second = nn.Linear(users * WIDTH, hidden), nn.Linear(hidden, hidden)
+        _, hidden, users, width = shape
+        self.first, self.second = nn.Linear(users * width, hidden), nn.Linear(hidden, hidden)
         self.last = nn.Linear(hidden, outputs * users)
         self._outputs = outputs
 
@@ -37,10 +46,8 @@ class FlatNetwork(nn.Module):
         return outputs.view(len(observations), self._outputs, -1).transpose(1, 2)
 
 
-def make_network(kind: str, hidden: int, outputs: int, users: int) -> SharedNetwork | FlatNetwork:
-    network = (
-        SharedNetwork(hidden, outputs) if kind == "shared" else FlatNetwork(hidden, outputs, users)
-    )
+def make_network(shape: Shape, outputs: int) -> SharedNetwork | FlatNetwork:
+    network = (SharedNetwork if shape.kind == "shared" else FlatNetwork)(shape, outputs)
     for layer in (network.first, network.second):
         nn.init.orthogonal_(layer.weight, 2**0.5)
     with torch.no_grad():
@@ -49,13 +56,5 @@ def make_network(kind: str, hidden: int, outputs: int, users: int) -> SharedNetw
     return network
 
 
-def rows_of(observations: Tensor) -> Tensor:
-    return observations.reshape(len(observations), -1, WIDTH)
-
-
-def masked_scores(scores: Tensor, observations: Tensor) -> Tensor:
-    """Add idling, which scores 0, and rule out what the env's `action_masks` rules out."""
-    rows = rows_of(observations)
-    useful = (rows[..., BACKLOG] > 0) & (rows[..., SUCCESS_NOW] > 0)
-    idling = useful.any(1, keepdim=True) * MASKED
-    return torch.cat([torch.where(useful, scores, MASKED), idling], 1)
+def rows_of(observations: Tensor, users: int) -> Tensor:
+    return observations.reshape(len(observations), users, -1)

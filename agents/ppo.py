@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
-from stable_baselines3.common.distributions import CategoricalDistribution
 from stable_baselines3.common.type_aliases import RolloutBufferSamples
 from torch import Tensor
 
+from aoi_gym.agents.choices import Choices
 from aoi_gym.agents.learner import BareActorCritic, Learner
 from aoi_gym.agents.luck import KINDS_OF_LUCK
-from aoi_gym.agents.networks import make_network, masked_scores
+from aoi_gym.agents.networks import Shape, make_network
 from aoi_gym.agents.practice import PracticeEnv
 from aoi_gym.agents.settings import PPOSettings
 
@@ -21,26 +21,20 @@ from aoi_gym.agents.settings import PPOSettings
 class _Policy(BareActorCritic):
     """The critic gives each user's part of the value, and the worth of each kind of its luck."""
 
-    def __init__(self, *arguments: Any, shape: tuple[str, int, int], **options: Any) -> None:
+    def __init__(self, *arguments: Any, shape: Shape, choices: Choices, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        kind, hidden, users = shape
-        self.scorer = make_network(kind, hidden, 1, users)
-        self.critic = make_network(kind, hidden, 1 + KINDS_OF_LUCK, users)
-        self.optimizer = torch.optim.Adam(self.parameters(), fused=True)
+        self.scorer, self.critic = make_network(shape, 1), make_network(shape, 1 + KINDS_OF_LUCK)
+        self.optimizer, self._choices = torch.optim.Adam(self.parameters(), fused=True), choices
 
-    def _log_chances(self, observations: Tensor) -> Tensor:
-        return masked_scores(self.scorer(observations)[..., 0], observations).log_softmax(1)
-
-    def get_distribution(self, obs: Any) -> CategoricalDistribution:
-        assert isinstance(self.action_dist, CategoricalDistribution)
-        return self.action_dist.proba_distribution(self._log_chances(obs))
+    def _scores(self, observations: Tensor) -> Tensor:
+        return self._choices.masked(self.scorer(observations)[..., 0], observations)
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """Act during a rollout. Values are left at 0: `_Rollouts` finds them all in one batch."""
-        log_chances = self._log_chances(obs)
-        gumbel = -torch.rand_like(log_chances).clamp_(min=1e-30).log_().neg_().log_()
-        actions = (log_chances if deterministic else log_chances + gumbel).argmax(1, keepdim=True)
-        return actions[:, 0], torch.zeros(len(obs), 1), log_chances.gather(1, actions)[:, 0]
+        scores = self._scores(obs)
+        picks = self._choices.draw(scores)
+        log_chances = self._choices.log_chances(scores, picks)
+        return picks, torch.zeros(len(obs), 1), log_chances.gather(2, picks[..., None]).sum((1, 2))
 
     def predict_values(self, obs: Any) -> Tensor:
         values: Tensor = self.critic(obs)[..., 0].sum(1, keepdim=True)
@@ -48,11 +42,11 @@ class _Policy(BareActorCritic):
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Judge a minibatch of `_Rollouts`; the value includes the worth of the step's luck."""
-        observations, factors = obs
-        log_chances = self._log_chances(observations)
-        entropy = -(log_chances.exp() * log_chances).sum(1)
+        (observations, factors), picks = obs, actions.long()
+        log_chances = self._choices.log_chances(self._scores(observations), picks)
+        entropy = -(log_chances.exp() * log_chances).sum((1, 2))
         values = (self.critic(observations) * factors).sum((1, 2))
-        return values, log_chances.gather(1, actions.view(-1, 1))[:, 0], entropy
+        return values, log_chances.gather(2, picks[..., None]).sum((1, 2)), entropy
 
 
 class _Rollouts(RolloutBuffer):

@@ -8,96 +8,116 @@ by dual ascent, and each env's debts are redrawn around it from time to time.
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import MultiDiscrete
 from numpy.typing import NDArray
 
+from aoi_gym.agents.habits import LEAST_LEVEL, edges, speeds
+from aoi_gym.agents.queues import Queues
 from aoi_gym.agents.records import from_version_1, named_fields
 from aoi_gym.agents.settings import Settings
-from aoi_gym.dynamics.columns import Observation
+from aoi_gym.agents.shaping import Shaping
+from aoi_gym.dynamics.columns import NAMED_DEBTS, Observation
 from aoi_gym.dynamics.debts import MAX_PRESSURE
 from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT
 from aoi_gym.dynamics.stepping import REWARD, Outcome
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.envs.sb3 import AoISchedulingVecEnv
 from aoi_gym.scenario import Scenario
-from aoi_gym.scenario.planning import column
+from aoi_gym.scenario.planning import Floats
 
-_LEAST_CENTRE = 0.05
-_SEEN_AHEAD = 25  # slots
-_RUNAWAY_BACKLOG = 20  # packets beyond what the latency limit allows
-_RUNAWAY_CYCLES = 10  # of AoI, in typical intervals
+_LARGEST_MOVE = 1.25  # of a drifting queue's centre, in one stage
+_REPRICING = 128  # slots between two solutions of the queues' model
 
 
 class PracticeEnv(AoISchedulingVecEnv):
     def __init__(self, scenario: Scenario, settings: Settings, seed: int) -> None:
         super().__init__(settings.n_envs, scenario, max_episode_steps=None, full_info=False)
         self._settings, self.network = settings, self._batch.network
-        self.specs, self._owners = self.network.specs, self.network.constraints["user"]
+        self.specs, rows = self.network.specs, self.network.constraints
+        self._owners, users = rows["user"], len(self.specs)
         self._batch.state.clocks["stream"] = stream_keys(seed, self.num_envs, Purpose.TRAINING)
         self.rng = np.random.default_rng(0)  # the trainer seeds it for each stage
+        self.action_space = MultiDiscrete([users + 1] * min(scenario.capacity, users))
+        self._picks = np.full((self.num_envs, scenario.capacity), users)
 
-        plan, users = scenario.plan, scenario.users
-        self._is_latency = self.specs["kind"] == LATENCY
+        self.queues = Queues(scenario)
+        self.centre = self.queues.first_levels()  # of 1 + gain × debt
+        if self.queues.are_slow:
+            speed = speeds(scenario, self.queues, self.centre)
+            rows["gain"] = rows["price_gain"] = speed * rows["gain"]
+            rows["floor"] /= speed
+        self._is_drifting = self.queues.is_drifting[self._owners] & (rows["per_level"] > 0)
+        self._edges = edges(scenario, self.queues)
+        self._shaping = Shaping(scenario, self.network, self.queues, settings.gamma)
+        self._shaping.reprice(self.centre)
+
         self._pace = np.maximum([row.pace for row in scenario.constraints], 1e-9)
-        # A queued packet needs its slots sooner or later. Paying for them on delivery adds a
-        # constant to any stable policy's reward, and stops the discount from rewarding delay.
-        self._work_price = self._is_latency * plan.slot_price / plan.success
-        # A delivery's gain in AoI is spread over the whole next interval, too far for a young
-        # critic to see. This potential pays the far part at once, and moves no policy's rank.
-        far = np.maximum(plan.interval - _SEEN_AHEAD, 0)
-        self._age_potential = self.specs["unit_cost"] * far / 2
-        allowed = column(users, "max_latency") * self.specs["arrival"]
-        self._longest_queue = _RUNAWAY_BACKLOG + 3 * allowed
-        self._oldest_age = np.ceil(_RUNAWAY_CYCLES * plan.interval)
-
-        self._centre = np.ones(len(self._owners))  # of 1 + gain × debt
-        self._shortfall = np.zeros((self.num_envs, len(self._owners)))
+        names = [NAMED_DEBTS.get(row.measure) for row in scenario.constraints]
+        keys = [f"{n}_shortfall" if n and scenario.is_wide else "constraint_costs" for n in names]
+        self._columns = np.array([self._batch.per_user_keys.index(key) for key in keys], int)
+        self._shortfall = np.zeros((self.num_envs, len(rows)))
         self._slots = 0  # since the last refresh
 
     def _play(self) -> Outcome:
-        outcome = super()._play()
-        info, rewards = outcome.info(), outcome.totals[REWARD]
-        rewards += info["delivered"] @ self._work_price
-        if self._age_potential.any():
-            following = self._settings.gamma * self._batch.state.users["age"]
-            rewards += (info["aoi"] - following) @ self._age_potential
-        rewards /= self._settings.reward_scale
-        self._shortfall += info["constraint_costs"][:, self._owners]
+        self._picks[:, : self._actions.shape[-1]] = self._actions
+        self._shaping.look(self._batch.state, self._actions)
+        outcome = self._batch.step(self._picks)
+        shaped = self._shaping.shaped(outcome.totals[REWARD], outcome.info(), self._batch.state)
+        outcome.totals[REWARD] = shaped / self._settings.reward_scale
+        self._shortfall += outcome.per_user[:, self._owners, self._columns]
         self._slots += 1
         return outcome
 
     def refresh(self) -> Observation:
         """Between rollouts: move the centres, give some envs new debts, and observe all anew."""
-        episodes = self._slots / self._settings.episode_slots if self._slots else 1.0
-        behind = self._shortfall.mean(axis=0) / (self._pace * max(self._slots, 1))
-        self._centre *= np.exp(self._settings.price_step * episodes * np.clip(behind, -1, 1))
-        self._centre = np.clip(self._centre, _LEAST_CENTRE, MAX_PRESSURE)
+        state, slots = self._batch.state, self._slots
+        episodes = slots / self._settings.episode_slots if slots else 1.0
+        behind = self._shortfall.mean(axis=0) / (self._pace * max(slots, 1)) * ~self._is_drifting
+        self.centre *= np.exp(self._settings.price_step * episodes * np.clip(behind, -1, 1))
+        self.centre = np.clip(self.centre, LEAST_LEVEL, MAX_PRESSURE)
         self._shortfall.fill(0)
         self._slots = 0
+        if state.clocks["slot"][0] % _REPRICING < slots:
+            self._shaping.reprice(self.centre)
 
         chosen = self.rng.random(self.num_envs) < episodes
-        self._batch.state.debts[chosen] = self._draw_debts(int(chosen.sum()))
+        state.debts[chosen] = self._draw_debts(int(chosen.sum()))
+        # Such a queue would not reach its usual lengths within a run, or would stay far from them.
+        self._draw_backlogs(chosen[:, None] & self.queues.is_drifting)
         self._cut_runaways()
         return self._batch.restart(np.zeros(self.num_envs, np.bool_)).observations
 
-    def _draw_debts(self, count: int) -> NDArray[np.float64]:
-        own = self.rng.laplace(size=(count, len(self.specs)))
+    def follow(self, levels: Floats) -> None:
+        """Between stages: move the centres of drifting queues towards their calibrated levels."""
+        move = np.clip(np.sqrt(levels / self.centre), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
+        self.centre *= np.where(self._is_drifting, move, 1)
+        self._shaping.reprice(self.centre)
+
+    def _draw_debts(self, count: int) -> Floats:
+        own = self.rng.laplace(size=(count, len(self._owners)))
         # Throughput users trade slots among themselves, so their prices move mostly together.
-        common = self.rng.laplace(size=(count, 1))
-        noise = np.where(self.specs["kind"] == THROUGHPUT, common + own / 3, own)[:, self._owners]
-        level = self._centre + self._settings.price_spread * np.maximum(self._centre, 0.5) * noise
-        return np.asarray((1 - np.maximum(level, 0)) * self.network.constraints["floor"])
+        common, rows = self.rng.laplace(size=(count, 1)), self.network.constraints
+        trades = (self.specs["kind"][self._owners] == THROUGHPUT) & (rows["per_delivery"] < 0)
+        noise = np.where(trades, common + own / 3, own)
+        level = self.centre + self._settings.price_spread * np.maximum(self.centre, 0.5) * noise
+        return np.asarray((1 - np.maximum(level, 0)) * rows["floor"])
+
+    def _draw_backlogs(self, chosen: NDArray[np.bool_]) -> None:
+        users, typical = self._batch.state.users, self.queues.backlog[chosen.nonzero()[1]]
+        drawn = self.rng.geometric(1 / (1 + typical)) - 1
+        users["backlog"][chosen] = np.maximum(drawn, users["arrived"][chosen])
 
     def _cut_runaways(self) -> None:
-        users = self._batch.state.users
-        users["backlog"][self._is_latency & (users["backlog"] > self._longest_queue)] = 1
-        is_stale = (self.specs["kind"] == AOI) & (users["age"] > self._oldest_age)
+        users, kinds = self._batch.state.users, self.specs["kind"]
+        self._draw_backlogs((kinds == LATENCY) & (users["backlog"] > self._edges))
+        is_stale = (kinds == AOI) & (users["age"] > self._edges)
         users["age"][is_stale] = (users["packet_age"] + users["backlog"])[is_stale]
-        highest = (1 - 3 * np.maximum(self._centre, 0.5)) * self.network.constraints["floor"]
+        highest = (1 - 3 * np.maximum(self.centre, 0.5)) * self.network.constraints["floor"]
         np.minimum(self._batch.state.debts, highest, out=self._batch.state.debts)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """The state to checkpoint, between rollouts."""
-        prices = {"centre": self._centre, "shortfall": self._shortfall}
+        prices = {"centre": self.centre, "shortfall": self._shortfall}
         return {**named_fields(self._batch.state), **prices, "slots": np.array([self._slots])}
 
     def restore(self, saved: dict[str, NDArray[Any]], version: int) -> None:
@@ -106,3 +126,4 @@ class PracticeEnv(AoISchedulingVecEnv):
         for name, array in self.arrays().items():
             array[:] = saved.get(name, array)
         self._slots = int(saved["slots"][0])
+        self._shaping.reprice(self.centre)

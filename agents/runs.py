@@ -45,26 +45,33 @@ class Run:
     settings: Settings
 
     def identity(self) -> dict[str, Any]:
-        """What the run's weights record, so that they can be matched with their folder."""
+        """What the run's weights record, so that they can be matched with their folder.
+
+        Only a scenario of the wider model records its capacity.
+        """
         return {
             "algo": self.algo,
             "seed": self.seed,
             "settings": dataclasses.asdict(self.settings),
             "scenario": self.scenario.name,
             "users": describe_users(self.scenario),
+            **({"capacity": self.scenario.capacity} if self.scenario.is_wide else {}),
         }
 
     def save(self) -> None:
         save_scenario(self.scenario, self.folder / SCENARIO_FILE)
         versions = {"aoi-gym": VERSION, "python": platform.python_version()}
         versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
-        document = {key: value for key, value in self.identity().items() if key != "users"}
+        document = {
+            key: value for key, value in self.identity().items() if key not in ("users", "capacity")
+        }
         write_json(self.folder / RUN_FILE, {**document, "versions": versions})
 
     def check_owns(self, path: Path, note: Mapping[str, Any]) -> None:
         """Refuse weights that another run wrote."""
         mine, theirs = self.identity(), {**note["settings"], **note}
-        compared = {key: mine[key] for key in ("algo", "seed", "users")} | mine["settings"]
+        compared = {key: mine.get(key) for key in ("algo", "seed", "users", "capacity")}
+        compared |= mine["settings"]
         for key, value in compared.items():
             if key != "steps" and theirs.get(key) != value:
                 cause = f"its {key} is {theirs.get(key)}, not {value}"

@@ -6,12 +6,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from aoi_gym.agents.queues import Queues
 from aoi_gym.errors import InputError, check_choice, check_number, check_whole, unknown
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.readers.text import normalise, parse_number
+from aoi_gym.scenario.timescales import RELAXATIONS, time_scales
 
 ALGORITHMS = ("ppo", "dqn")
 NETWORKS = ("shared", "flat")
+VALIDATION_REPLICAS = 8
+_SWINGS = 200  # of the slowest queue, in each replica of a validation
 
 
 def _between(low: float, high: float) -> Any:
@@ -122,6 +126,14 @@ def _validations(steps: int) -> int:
     return min(max(min(steps // 100_000, 8), steps // 1_000_000, 1), 10_000)
 
 
+def _validation_slots(scenario: Scenario) -> int:
+    """Give each replica what the slowest queue needs, as far as that is affordable."""
+    users, swing = len(scenario.users), Queues(scenario).swings.max()
+    needed = max(RELAXATIONS * time_scales(scenario).relaxation, _SWINGS * swing)
+    affordable = min(VALIDATION_REPLICAS * math.ceil(needed), 16_000_000, 64_000_000 // users)
+    return max(min(800_000, 16_000_000 // users), affordable)
+
+
 def _defaults(scenario: Scenario, algo: str) -> Settings:
     plan, users = scenario.plan, len(scenario.users)
     # A step's work grows with the users, so large networks get smaller batches.
@@ -138,7 +150,7 @@ def _defaults(scenario: Scenario, algo: str) -> Settings:
         "price_spread": 0.15,
         "price_step": 0.2,
         "validations": _validations(steps),
-        "validation_slots": min(800_000, 16_000_000 // users),
+        "validation_slots": _validation_slots(scenario),
         "max_grad_norm": 1.0,
     }
     if algo == "ppo":
@@ -162,6 +174,6 @@ def _defaults(scenario: Scenario, algo: str) -> Settings:
         target_update_interval=4096 // shrink,
         exploration_fraction=0.3,
         exploration_initial_eps=0.5,
-        exploration_final_eps=0.1 * plan.spare_share,
+        exploration_final_eps=0.1 * min(plan.spare_share, 1),
         **shared,
     )

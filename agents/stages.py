@@ -12,6 +12,8 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from aoi_gym.agents import glimpses, runs
 from aoi_gym.agents.archive import CHECKPOINT_VERSION, Archive, Arrays, section, write_archive
 from aoi_gym.agents.dqn import SchedulingDQN
+from aoi_gym.agents.habits import with_habits
+from aoi_gym.agents.inference import HABITS
 from aoi_gym.agents.learner import Learner
 from aoi_gym.agents.ppo import SchedulingPPO
 from aoi_gym.agents.practice import PracticeEnv
@@ -75,9 +77,12 @@ class Trainer:
             logger.close()
 
     def _validate_and_save(self) -> Result:
-        weights = _to_arrays(self._model.scorer.state_dict())
-        result = validate(self._run, weights)
-        self.curve.append(curve_point(self._run.scenario, self._model.num_timesteps, result))
+        run, env = self._run, self._model.practice
+        network, slots = _to_arrays(self._model.scorer.state_dict()), run.settings.validation_slots
+        weights = with_habits(run.scenario, env.queues, network, env.centre, slots // 4, run.seed)
+        result, levels = validate(run, weights), weights[HABITS[0]]
+        self.curve.append(curve_point(run.scenario, self._model.num_timesteps, result, levels))
+        env.follow(levels)
         if best_point(self.curve) is self.curve[-1]:
             self._best = weights
         optimiser = self._model.policy.optimizer.state_dict()["state"]

@@ -155,7 +155,9 @@ def _compare(
     limited = [user.max_latency is not None for user in scenario.users if user.kind == "latency"]
     rivals = ["pi_h", *["pi_vw"] * any(limited), *["pi_rd"] * (any(limited) and all(limited))]
     default = "pi_vw" if any(limited) else "pi_h"
-    if scenario.spare_share <= 0:  # the paper's policies do not apply
+    if (
+        scenario.spare_share <= 0 or scenario.is_wide
+    ):  # the paper's policies do not apply, or ignore its keys
         rivals, default = ["max_weight", "whittle"], "whittle"
     agents = {
         run.algo: str((run.folder.parent if has_seeds else run.folder).absolute()) for run in runs

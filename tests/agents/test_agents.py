@@ -6,48 +6,98 @@ import pytest
 import torch
 
 import aoi_gym
-from aoi_gym import AoIGymWarning, NotApplicableError, Scenario, load_scenario, make_policy
+from aoi_gym import (
+    AoIGymWarning,
+    GilbertElliott,
+    NotApplicableError,
+    Scenario,
+    load_scenario,
+    make_policy,
+)
+from aoi_gym.agents.choices import Choices
 from aoi_gym.agents.inference import TrainedPolicy
 from aoi_gym.agents.loading import SHIPPED
 from aoi_gym.agents.luck import Luck
-from aoi_gym.agents.networks import make_network, masked_scores
+from aoi_gym.agents.networks import Shape, make_network
+from aoi_gym.dynamics.columns import row_width
 from aoi_gym.dynamics.network import build_network
-from helpers import every_process, measure, paper
+from helpers import aoi, every_process, latency, measure, paper
+
+WIDE_PRESETS = "multichannel", "nonlinear", "energy", "age-limits", "hidden"
+
+
+def mixture(seed):
+    """The paper's model with every process, or the wider one with several users a slot."""
+    if seed % 2 == 0:
+        return every_process(seed // 2)
+    hidden = aoi(1, GilbertElliott(0.9, 0, 0.2, 0.2, "feedback"), age_cost="power:2")
+    budget = {"max_attempts": 0.4} if seed % 4 == 1 else {}
+    return Scenario([*every_process(seed).users, hidden, aoi(0.3, 0.8, **budget)], capacity=3)
 
 
 def play_at_random(scenario, slots, envs=32):
     """Yield observations, masks, actions and the observations that follow."""
     env = gym.make_vec("AoIScheduling-v0", envs, scenario=scenario)
     observations, _ = env.reset(seed=0)
-    for actions in np.random.default_rng(0).integers(len(scenario.users), size=(slots, envs)):
+    shape = slots, *env.action_space.shape
+    for actions in np.random.default_rng(0).integers(len(scenario.users), size=shape):
         masks, following = env.action_masks(), env.step(actions)[0]
         yield observations, masks, actions, following
         observations = following
 
 
 @pytest.mark.parametrize("kind", ["shared", "flat"])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 def test_compiled_inference_equals_torch_and_obeys_the_masks(kind, seed):
     torch.manual_seed(seed)
-    scenario = every_process(seed)
-    network = make_network(kind, 18, 3, len(scenario.users)).requires_grad_(False)
+    scenario = mixture(seed)
+    users, specs = len(scenario.users), build_network(scenario).specs
+    network = make_network(Shape(kind, 18, users, row_width(scenario)), 3).requires_grad_(False)
+    network.last.bias.normal_(std=0.02)
     policy = TrainedPolicy(scenario, {k: v.numpy() for k, v in network.state_dict().items()})
+    choices = Choices(specs, scenario.capacity)
     for observations, masks, _, _ in play_at_random(scenario, 30):
-        seen, actions = torch.tensor(observations), policy.predict(observations)[0]
-        scores = masked_scores(network(seen)[..., 0], seen).numpy()
-        assert np.array_equal(scores > -1e8, masks)
-        assert scores[range(32), actions] == pytest.approx(scores.max(axis=1), abs=1e-5)
+        seen, actions = torch.tensor(observations), policy.predict(observations)[0].reshape(32, -1)
+        scores = network(seen)[..., 0]
+        masked = choices.masked(scores, seen)
+        assert np.array_equal(masked[:, :-1] > -1e8, masks[:, :users])
+        assert np.take_along_axis(masks, actions, 1).all()
+        # Only a user with a budget is passed while a transmission is free.
+        is_wanted = masks[:, :users] & ((scores.numpy() > 0) | ~specs["has_budget"])
+        for row, picks in enumerate(actions):
+            best = sorted(scores[row, is_wanted[row]].tolist())[-scenario.capacity :]
+            picked = sorted(scores[row, list(set(picks) - {users})].tolist())
+            assert picked == pytest.approx(best, abs=1e-5)
+
+
+@pytest.mark.parametrize("budget", [None, 0.5])
+def test_picks_are_drawn_with_the_chances_that_ppo_learns_from(budget):
+    scenario = Scenario([aoi(1, 1, max_attempts=budget)] * 3 + [latency(1e-6, 1)], capacity=2)
+    seen = torch.tensor(next(play_at_random(scenario, 1, envs=1))[0]).expand(40_000, -1)
+    choices, scores = Choices(build_network(scenario).specs, 2), torch.tensor([1, 0, -0.5, 9])
+    masked, weights = choices.masked(scores.expand(40_000, -1), seen), scores.exp().tolist()
+    weights[3:] = 0, float(bool(budget))  # the queue is empty; then comes idling
+    torch.manual_seed(0)
+    picks, counts = choices.draw(masked).unique(dim=0, return_counts=True)
+    laws = choices.log_chances(masked[: len(picks)], picks)
+    chances = laws.gather(2, picks[..., None]).sum((1, 2)).exp()
+    assert chances.sum() == pytest.approx(1)
+    for (first, second), chance, count in zip(picks.tolist(), chances, counts, strict=True):
+        then = 1 if first == 4 else weights[second] / (sum(weights) - weights[first])
+        assert chance == pytest.approx(weights[first] / sum(weights) * then, rel=1e-5)
+        assert count / 40_000 == pytest.approx(chance, abs=0.01)  # four standard errors
 
 
 def test_the_shared_network_ignores_the_users_order_and_number():
-    network, rows, order = make_network("shared", 8, 1, 5), torch.rand(1, 5, 16), [3, 0, 4, 1, 2]
+    network, rows = make_network(Shape("shared", 8, 5, 16), 1), torch.rand(1, 5, 16)
+    order = [3, 0, 4, 1, 2]
     assert network(rows[:, order]).allclose(network(rows)[:, order], atol=1e-6)
     assert network(rows.repeat(1, 20, 1))[:, :5].allclose(network(rows), atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(10))
 def test_luck_has_mean_zero_so_it_adds_no_bias(seed):
-    scenario = every_process(seed)
+    scenario = mixture(seed)
     luck = Luck(build_network(scenario).specs)
     steps = play_at_random(scenario, 100, envs=400)
     drawn = torch.cat([luck(*map(torch.tensor, (seen, a, after))) for seen, _, a, after in steps])
@@ -75,7 +125,7 @@ def test_shipped_ppo_beats_the_papers_policies_by_a_tenth_on_bursty():
 
 def test_shipped_weights_are_small():
     sizes = [file.stat().st_size for file in SHIPPED.iterdir()]
-    assert len(sizes) == 10
+    assert len(sizes) == 20
     assert sum(sizes) < 2_000_000
 
 
@@ -86,6 +136,19 @@ def test_an_agent_on_another_scenario_warns_or_is_refused(finished_run):
         make_policy(finished_run, "mixed")
     with pytest.raises(NotApplicableError, match="no shipped ppo weights"):
         make_policy("ppo", Scenario(load_scenario("paper").users[:2]))
+
+
+def test_weights_fit_only_scenarios_that_they_can_read():
+    multichannel = load_scenario("multichannel")
+    with pytest.warns(AoIGymWarning, match="parameters differ"):
+        make_policy("ppo", Scenario(multichannel.users, capacity=3))
+    for preset, other, cause in [
+        ("paper", "hidden", "only this scenario has the longer observation"),
+        ("hidden", "paper", "only that scenario"),
+        ("hidden", "energy", "never learnt to pass"),
+    ]:
+        with pytest.raises(NotApplicableError, match=cause):
+            make_policy(SHIPPED / f"{preset}-ppo.safetensors", other, transfer=True)
 
 
 @pytest.mark.filterwarnings("ignore:.*no checkpoint")

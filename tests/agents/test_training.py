@@ -204,3 +204,33 @@ def test_a_moved_run_with_a_trace_gives_the_same_result_in_a_fresh_process():
     Path("a").rename("b")
     code = "import aoi_gym; print(aoi_gym.evaluate(policies='b', slots=999).results[0].users)"
     assert python(code) == str(expected.results[0].users)
+
+
+@pytest.mark.filterwarnings("ignore:.*validation could not tell")
+@pytest.mark.parametrize("algo", ["ppo", "dqn"])
+def test_agents_learn_to_pass_and_to_serve_several_users(algo):
+    scenario = Scenario(
+        [aoi(1, 1, max_attempts=0.2), aoi(1, 1), aoi(1, 1, age_cost="power:2")], capacity=3
+    )
+    settings = {"validations": 1, "validation_slots": 100_000, "n_envs": 64}
+    result = measure(
+        scenario, train(scenario, algo, steps=65_536, hyperparameters=settings), 200_000
+    )
+    assert result.constraints_met
+    assert result.cost == pytest.approx(3 + 1 + 1, rel=0.02)  # every fifth slot, and always
+
+
+def test_ppo_resumes_to_the_same_weights_on_a_slow_and_wide_network():
+    users = [aoi(1, 0.5, age_cost="exponential:1.1"), aoi(1, 0.6), latency(0.34, 0.4, 30)]
+    scenario, settings = (
+        Scenario([*users, throughput(0.3, 0.6)], capacity=2),
+        SHORT | {"n_envs": 32},
+    )
+
+    def stop(point):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train(scenario, out="cut", hyperparameters=settings, callback=stop)
+    whole = train(scenario, hyperparameters=settings)
+    assert final_arrays(train(out="cut", resume=True)) == final_arrays(whole)
