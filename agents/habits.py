@@ -19,9 +19,10 @@ LEAST_LEVEL = 0.05  # of 1 + gain × debt
 # A level's relative change in one swing of its queue, for a full shortfall. The first loses about
 # 0.3% of the cost to wandering; beyond the second, a price and its queue chase each other.
 _STEADY, _HASTY = 0.012, 0.15
-_ROUNDS = 1 / 8, 1 / 8, 1 / 4, 1 / 2  # shares of a calibration
-_SETTLINGS = 4  # in each round
-_SAMPLES = 16  # of the levels, in each round
+_ROUNDS = 1 / 16, 1 / 8, 13 / 16  # shares of a calibration
+_SETTLINGS = 8  # in each round
+_MOST_CAUTION = 0.1
+_SAMPLES = 32  # of the levels, in each round
 _RUNAWAY_BACKLOG, _RUNAWAY_QUEUES = 20, 6  # packets, and typical backlogs
 _RUNAWAY_CYCLES = 10  # of AoI, in typical intervals
 
@@ -33,12 +34,17 @@ def edges(scenario: Scenario, queues: Queues) -> Floats:
     return np.ceil(np.where(is_aged, _RUNAWAY_CYCLES * scenario.plan.interval, longest))
 
 
+def _swings(scenario: Scenario, queues: Queues) -> Floats:
+    rows = scenario.constraints
+    return np.array([queues.swings[row.user] * (row.measure == "latency") for row in rows])
+
+
 def speeds(scenario: Scenario, queues: Queues, levels: Floats, slots: float = np.inf) -> Floats:
     """How fast each debt moves, relative to the env's; faster, if it must settle within `slots`."""
     rows, levels = scenario.constraints, np.maximum(levels, 0.3)
     pace = np.maximum([row.pace for row in rows], 1e-9)
     usual = np.array([row.gain for row in rows]) * pace / levels
-    swing = np.array([queues.swings[row.user] * (row.measure == "latency") for row in rows])
+    swing = _swings(scenario, queues)
     steady = np.minimum(usual, _STEADY / np.maximum(swing, 1e-9))
     hasty = np.minimum(_SETTLINGS / slots, _HASTY / (swing + 2 / pace))
     return np.asarray(np.maximum(steady, hasty) / usual)
@@ -67,4 +73,8 @@ def with_habits(
             run.play(piece)
             total += policy.levels(run.memory.notes[0])
         levels = np.minimum(total / _SAMPLES, 1 + MAX_PRESSURE)
+    # A slow price starts about one standard error high, which errs on the side of its limit.
+    levels = levels * (
+        1 + np.minimum(1.5 * np.sqrt(_swings(scenario, queues) / slots), _MOST_CAUTION)
+    )
     return equipped()

@@ -51,7 +51,9 @@ def load_agent(path: Path, scenario: Scenario, name: str, transfer: bool = False
         _warn(f"{origin}, whose parameters differ from these; train here for a fair comparison")
     if note["curve"][-1]["steps"] < note["settings"]["steps"]:
         _warn(f"{name} has not finished training; aoi-gym train --resume continues it")
-    if not note["kept"]["constraints_met"]:
+    if note["kept"]["constraints_met"] is None:
+        _warn(f"no checkpoint of {name} surely met the constraints: validation could not tell")
+    elif not note["kept"]["constraints_met"]:
         _warn(f"no checkpoint of {name} met the constraints in validation")
     if not is_same:  # its habits were calibrated for its own scenario
         weights = {key: array for key, array in weights.items() if key not in HABITS}

@@ -15,7 +15,8 @@ from aoi_gym.scenario.timescales import RELAXATIONS, time_scales
 ALGORITHMS = ("ppo", "dqn")
 NETWORKS = ("shared", "flat")
 VALIDATION_REPLICAS = 8
-_SWINGS = 200  # of the slowest queue, in each replica of a validation
+_USUAL_SLOTS = 800_000  # of a validation
+_SWINGS = 500  # of the slowest queue, in each replica of a validation
 
 
 def _between(low: float, high: float) -> Any:
@@ -97,7 +98,8 @@ def make_settings(
         changes[name] = value
     settings = dataclasses.replace(defaults, **changes)
     if base is None and "validations" not in changes:
-        settings = dataclasses.replace(settings, validations=_validations(settings.steps))
+        count = _validations(settings.steps, defaults.validation_slots)
+        settings = dataclasses.replace(settings, validations=count)
     return settings
 
 
@@ -122,8 +124,9 @@ def settings_for_each(
     return {algo: make_settings(scenario, algo, own) for algo, own in shares.items()}
 
 
-def _validations(steps: int) -> int:
-    return min(max(min(steps // 100_000, 8), steps // 1_000_000, 1), 10_000)
+def _validations(steps: int, slots: int) -> int:
+    usual = 8 if slots <= _USUAL_SLOTS else 4
+    return min(max(min(steps // 100_000, usual), steps // 1_000_000, 1), 10_000)
 
 
 def _validation_slots(scenario: Scenario) -> int:
@@ -131,7 +134,7 @@ def _validation_slots(scenario: Scenario) -> int:
     users, swing = len(scenario.users), Queues(scenario).swings.max()
     needed = max(RELAXATIONS * time_scales(scenario).relaxation, _SWINGS * swing)
     affordable = min(VALIDATION_REPLICAS * math.ceil(needed), 16_000_000, 64_000_000 // users)
-    return max(min(800_000, 16_000_000 // users), affordable)
+    return max(min(_USUAL_SLOTS, 16_000_000 // users), affordable)
 
 
 def _defaults(scenario: Scenario, algo: str) -> Settings:
@@ -139,6 +142,7 @@ def _defaults(scenario: Scenario, algo: str) -> Settings:
     # A step's work grows with the users, so large networks get smaller batches.
     shrink = min(2 ** max(round(math.log2(users / 25)), 0), 64)
     steps = min(400_000 * max(users, 3), 4_000_000, max(100_000_000 // users, 100_000))
+    slots = _validation_slots(scenario)
     shared: dict[str, Any] = {
         "steps": steps,
         "network": "shared",
@@ -149,8 +153,8 @@ def _defaults(scenario: Scenario, algo: str) -> Settings:
         "episode_slots": 256,
         "price_spread": 0.15,
         "price_step": 0.2,
-        "validations": _validations(steps),
-        "validation_slots": _validation_slots(scenario),
+        "validations": _validations(steps, slots),
+        "validation_slots": slots,
         "max_grad_norm": 1.0,
     }
     if algo == "ppo":

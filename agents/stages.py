@@ -79,7 +79,8 @@ class Trainer:
     def _validate_and_save(self) -> Result:
         run, env = self._run, self._model.practice
         network, slots = _to_arrays(self._model.scorer.state_dict()), run.settings.validation_slots
-        weights = with_habits(run.scenario, env.queues, network, env.centre, slots // 4, run.seed)
+        slots //= 2 if env.queues.are_slow else 8  # of calibration
+        weights = with_habits(run.scenario, env.queues, network, env.centre, slots, run.seed)
         result, levels = validate(run, weights), weights[HABITS[0]]
         self.curve.append(curve_point(run.scenario, self._model.num_timesteps, result, levels))
         env.follow(levels)

@@ -80,9 +80,11 @@ def test_picks_are_drawn_with_the_chances_that_ppo_learns_from(budget):
     torch.manual_seed(0)
     picks, counts = choices.draw(masked).unique(dim=0, return_counts=True)
     laws = choices.log_chances(masked[: len(picks)], picks)
-    chances = laws.gather(2, picks[..., None]).sum((1, 2)).exp()
+    chances = laws.gather(2, picks[..., None]).sum((1, 2)).exp().numpy()
     assert chances.sum() == pytest.approx(1)
-    for (first, second), chance, count in zip(picks.tolist(), chances, counts, strict=True):
+    for (first, second), chance, count in zip(
+        picks.tolist(), chances, counts.tolist(), strict=True
+    ):
         then = 1 if first == 4 else weights[second] / (sum(weights) - weights[first])
         assert chance == pytest.approx(weights[first] / sum(weights) * then, rel=1e-5)
         assert count / 40_000 == pytest.approx(chance, abs=0.01)  # four standard errors

@@ -32,6 +32,7 @@ def always_prefers(column):
     }
 
 
+@pytest.mark.filterwarnings("ignore::aoi_gym.AoIGymWarning")
 def test_ppo_nears_the_optimum_under_heavy_load():
     settings = {"validations": 1, "validation_slots": 1_000_000}
     result = measure(HEAVY, train(HEAVY, steps=300_000, hyperparameters=settings), 6_000_000)

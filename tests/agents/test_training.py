@@ -220,6 +220,7 @@ def test_agents_learn_to_pass_and_to_serve_several_users(algo):
     assert result.cost == pytest.approx(3 + 1 + 1, rel=0.02)  # every fifth slot, and always
 
 
+@pytest.mark.filterwarnings("ignore:.*validation could not tell")
 def test_ppo_resumes_to_the_same_weights_on_a_slow_and_wide_network():
     users = [aoi(1, 0.5, age_cost="exponential:1.1"), aoi(1, 0.6), latency(0.34, 0.4, 30)]
     scenario, settings = (
