@@ -18,6 +18,8 @@ from numpy.typing import ArrayLike, NDArray
 
 import aoi_gym
 from aoi_gym import User
+from aoi_gym.simulation.schedule import make_schedule
+from aoi_gym.simulation.simulator import simulate
 
 Work = Callable[[], object]
 
@@ -88,6 +90,26 @@ def simulator() -> None:
     report("πH: simulator / Gymnasium loop", detail, 1000 * ratio, "≥ 100")
     two, one, ratio = alternate(lambda: run(threads=2), lambda: run(threads=1), 15)
     report("πH: two threads / one", f"{20 / two:.1f}M, {20 / one:.1f}M slots/s", ratio, "≥ 1.7")
+
+
+def rules() -> None:
+    @aoi_gym.index_policy(compiled=True)
+    def rule(user: Any, power: float = 2.0) -> Any:
+        if user.is_aoi:
+            return user.weight * user.success_now * (user.aoi - user.packet_age) ** power
+        return user.success_now * user.price * user.backlog
+
+    def simulating(policy: Any, name: str, slots: int) -> Work:
+        # Built off the clock, and without the bounds: both would hide a slow rule.
+        scenario = aoi_gym.load_scenario(name)
+        built, schedule = aoi_gym.make_policy(policy, scenario), make_schedule(scenario, slots, 0)
+        return lambda: simulate(scenario, built, schedule, threads=1)
+
+    for name, slots in (("mixed", 2_000_000), ("large", 200_000)):
+        sides = (simulating(policy, name, slots) for policy in ("max_weight", rule))
+        built_in, own, ratio = alternate(next(sides), next(sides), 15)
+        detail = f"{1e9 * own / slots:.0f} ns, {1e9 * built_in / slots:.0f} ns a slot"
+        report(f"own rule / `max_weight`, on `{name}`", detail, ratio, "≤ 1.5")
 
 
 def training() -> None:
@@ -195,7 +217,9 @@ def startup() -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {run.__name__: run for run in (envs, simulator, training, scale, memory, startup)}
+    benchmarks = {
+        run.__name__: run for run in (envs, simulator, rules, training, scale, memory, startup)
+    }
     if unknown := set(sys.argv[1:]) - set(benchmarks):
         sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(benchmarks)}")
     warnings.simplefilter("ignore", aoi_gym.AoIGymWarning)  # short runs are timed, not scored

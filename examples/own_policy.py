@@ -1,4 +1,4 @@
-"""A scheduler of your own, against the baselines.
+"""A scheduler of your own that sees all users at once, against the baselines.
 
 The same from a shell: aoi-gym evaluate --policy examples/own_policy.py:DebtOrFreshness
 """
@@ -27,12 +27,11 @@ class DebtOrFreshness:
     ) -> tuple[NDArray[np.int64], None]:
         seen = self.read(observation)  # one row for each replica, one column for each user
         bids = np.where(
-            self.is_aoi, seen["age"] - seen["packet_age"], seen["backlog"] * seen["debt"] / 20
+            self.is_aoi, seen["aoi"] - seen["packet_age"], seen["backlog"] * seen["debt"] / 20
         )
         return np.where(seen["backlog"] > 0, bids, -np.inf).argmax(axis=-1), None
 
 
 if __name__ == "__main__":
-    scenario = aoi_gym.load_scenario("paper")
-    policies = {"mine": DebtOrFreshness(scenario), "pi_rd": "pi_rd", "whittle": "whittle"}
-    print(aoi_gym.evaluate(scenario, policies, slots=800_000, baseline="whittle"))
+    policies = {"mine": DebtOrFreshness, "pi_rd": "pi_rd", "whittle": "whittle"}
+    print(aoi_gym.evaluate("paper", policies, slots=800_000, baseline="whittle"))

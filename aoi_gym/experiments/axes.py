@@ -63,7 +63,7 @@ def _axis(
     if key is None:
         if not takers:
             known = {option for names in options.values() for option in names}
-            raise unknown("key or option", word, [*sorted(known), *arguments, _SIZE, *USER_KEYS])
+            raise unknown("key", word, [_SIZE, *USER_KEYS, *arguments, *sorted(known)])
         return Axis(name, _values(name, given, read_option), word, takers)
     if takers:
         warnings.warn(

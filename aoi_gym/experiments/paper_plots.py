@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -35,11 +36,13 @@ def _policies(rows: Rows) -> list[str]:
 
 
 def _throughputs(rows: Rows) -> Figure:
-    figure, (panel,) = style.new_figure(5, 3.9)
+    figure, (panel,) = style.new_figure(style.COLUMN, 3.5)
     for number, (user, colour) in enumerate(zip(_USERS, style.COLOURS, strict=False), 1):
         for policy in _policies(rows):
             _draw(panel, rows, policy, f"throughput_{number}", color=colour, label=None)
         panel.plot([], [], color=colour, linewidth=5, label=user)
+        end = tuple(np.asarray(panel.lines[-2].get_xydata())[-1])
+        panel.annotate(str(number), end, (6, 0), textcoords="offset points", va="center")
     for policy in _policies(rows):
         panel.plot([], [], color=style.BLACK, label=style.policy_label(policy), **_LINES[policy])
     panel.set(ylabel="throughput (packets a slot)", ylim=(0, 1.06 * panel.get_ylim()[1]))
@@ -57,7 +60,7 @@ def _means(rows: Rows, panels: Sequence[Axes]) -> None:
 
 
 def _costs(rows: Rows) -> Figure:
-    figure, panels = style.new_figure(10, 3.3, columns=3)
+    figure, panels = style.new_figure(2 * style.COLUMN, 3, columns=3)
     _means(rows, panels)
     _draw(panels[2], rows, "pi_h", "cost")
     _draw(panels[2], rows, "optimal", "optimum", label="optimum")
@@ -80,15 +83,17 @@ def _aoi_and_latency(rows: Rows) -> Figure:
 
 
 def _weights(rows: Rows) -> Figure:
-    figure, (panel,) = style.new_figure(5.6, 3.4)
+    figure, (panel,) = style.new_figure(style.COLUMN, 2.9)
     betas = dict.fromkeys(row["beta"] for row in rows)
-    for beta, colour in zip(betas, style.COLOURS, strict=False):
+    for beta, look in zip(betas, style.looks(), strict=False):
         points = [(row["update"], row["weight"]) for row in rows if row["beta"] == beta]
-        panel.plot(*zip(*points, strict=True), color=colour, label=rf"$\beta$ = {beta:g}")
+        panel.plot(
+            *zip(*points, strict=True), label=rf"$\beta$ = {beta:g}", markevery=50, ms=4, **look
+        )
     panel.set_yscale("symlog", linthresh=1, linscale=1.5)
     panel.set_yticks([0, 0.5, 1, 2, 5, 10], ["0", "0.5", "1", "2", "5", "10"])
     panel.set(xlabel="updates of 10,000 slots", ylabel=r"weight $\rho_2$ (log scale above 1)")
-    figure.legend(loc="outside right center", frameon=False)
+    style.add_legend(figure, [panel])
     return figure
 
 

@@ -16,7 +16,7 @@ from aoi_gym.simulation.stability import STABILITIES
 MAX_PANELS = 12
 # A point gets the mark if, for any of its seeds, the column has the value.
 _MARKS = (
-    ("constraints not met", "constraints_met", False, "x", style.BLACK),
+    ("constraints broken", "constraints_met", False, "x", style.BLACK),
     ("constraints undecided", "constraints_met", None, "o", style.BLACK),
     ("a seed is unstable", "stable", False, "D", style.RED),
     (STABILITIES[None], "stable", None, "s", style.BLACK),
@@ -44,7 +44,8 @@ def plot_sweep(rows: Rows, axes: Sequence[str], scenario: str, column: str = "co
     style.add_legend(figure, panels)
     shown = f" (the first {count} of {len(facets)} panels)" if count < len(facets) else ""
     named = f"{style.plain(scenario, 24)}: " if scenario else ""
-    figure.suptitle(f"{named}means and 95% intervals{shown}", size="medium")
+    has_intervals = column == "cost" or len(grouped(rows, "seed")) > 1
+    figure.suptitle(f"{named}means{' and 95% intervals' * has_intervals}{shown}", size="medium")
     return figure
 
 
@@ -54,8 +55,10 @@ def _draw(panel: Axes, rows: Rows, across: str, column: str, policies: list[str]
     if not is_numeric:
         labels = [style.policy_label(str(place)) for place in places]
         panel.set_xticks(range(len(places)), labels, rotation=30, ha="right")
-    elif all(type(place) is int for place in places):
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        panel.update_datalim([(-0.4, 0), (len(places) - 0.6, 0)], updatey=False)
+    else:
+        is_whole = all(type(place) is int for place in places)
+        panel.xaxis.set_major_locator(MaxNLocator(5, integer=is_whole, steps=[1, 2, 5, 10]))
     position = {place: place if is_numeric else index for index, place in enumerate(places)}
     finite = [row for row in rows if row.get(column) is not None]
     finite.sort(key=lambda row: position[row[across]])
@@ -63,12 +66,19 @@ def _draw(panel: Axes, rows: Rows, across: str, column: str, policies: list[str]
     for policy, look in zip(policies, style.looks(), strict=False):
         own = [row for row in rows if row["policy"] == policy and not row.get("error")]
         points = grouped([row for row in finite if row["policy"] == policy], across)
-        x = np.array([position[place] for (place,) in points])
+        aside = 0 if is_numeric else 0.5 * ((policies.index(policy) + 0.5) / len(policies) - 0.5)
+        x = np.array([position[place] + aside for (place,) in points])
         y, width = np.array([estimate(seeds, column) for seeds in points.values()]).reshape(-1, 2).T
         look |= {} if is_numeric else {"linestyle": "none"}
         label = style.policy_label(policy) + ("" if points else _why_absent(own, column))
         panel.plot(x, y, markersize=5, label=label, **look)
         panel.errorbar(x, y, width, color=look["color"], fmt="none", capsize=3)
+        lost = {row[across] for row in own if row["stable"] is False} - {p for (p,) in points}
+        if lost and column == "cost":
+            top = {"transform": panel.get_xaxis_transform(), "clip_on": False, "fillstyle": "none"}
+            look |= {"linestyle": "none", "label": f"{style.policy_label(policy)}: unstable", **top}
+            panel.plot([position[place] + aside for place in lost], [1] * len(lost), **look)
+            panel.update_datalim([(position[place], 0) for place in lost], updatey=False)
         for label, verdict, value, shape, ink in _MARKS:
             marked = {row[across] for row in own if row[verdict] is value}
             chosen = [place in marked for (place,) in points]
@@ -77,13 +87,15 @@ def _draw(panel: Axes, rows: Rows, across: str, column: str, policies: list[str]
                 panel.plot(x[chosen], y[chosen], shape, label=label, **ring)
     if column == "cost" and (reference := reference_column(rows)):
         known = {position[row[across]]: row[reference] for row in finite if row[reference]}
-        line: dict[str, Any] = {
-            "color": style.BLACK,
-            "linewidth": 0.8 * is_numeric,
-            "markersize": 12,
-        }
+        line: dict[str, Any] = {"color": "#c4c4c4", "lw": 4, "ms": 28, "mew": 4, "zorder": 1}
         label = reference.replace("_", " ")
-        panel.plot(list(known), list(known.values()), "-_", label=label, **line)
+        panel.plot(
+            list(known),
+            list(known.values()),
+            "-" if is_numeric and len(known) > 1 else "_",
+            label=label,
+            **line,
+        )
     style.use_log_if_wide(panel, "y", (row[column] for row in finite))
 
 

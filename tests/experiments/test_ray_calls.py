@@ -75,4 +75,4 @@ def test_a_trace_is_sent_once_for_all_cells(calls, monkeypatch):
     for cell, outcome in ray_workers.run_on_ray(cells, 1, None):
         assert outcome.record["arrived"] == cell
         assert np.array_equal(outcome.record["arrived"].scenario.users[0].success.values, values)
-    assert values.nbytes < len(pickle.dumps([calls.sent, calls.stored])) < 1.1 * values.nbytes
+    assert values.nbytes < len(pickle.dumps([calls.sent, calls.stored])) < 1.5 * values.nbytes

@@ -50,11 +50,25 @@ def test_the_trace_scenarios_split_their_recordings():
         assert {user.mean_success for user in users} == {usable}
 
 
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+
+
+def test_the_tutorial_makes_its_table_and_figures():
+    code = (ROOT / "examples/tutorial.py").read_text()
+    shown = "".join(python_blocks(ROOT / "docs/tutorial.md"))
+    assert shown.split() == code.split('"""')[2].split()
+    assert re.search(r"mine +2\.\d+ ± .* met", script("examples/tutorial.py"))
+    assert all(f"\n{name} & $2." in Path("table.tex").read_text() for name in ("mine", "PPO"))
+    assert all(Path(name).read_bytes()[:4] == b"%PDF" for name in ("sawtooth.pdf", "load.pdf"))
+
+
 def test_the_docs_python_blocks_run():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
-    blocks = [
-        b for page in pages for b in re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
-    ]
-    assert blocks
-    for block in blocks:
-        exec(block, {})
+    pages = {ROOT / "README.md", *ROOT.glob("docs/*.md")} - {ROOT / "docs/tutorial.md"}
+    tutorial = (ROOT / "examples/tutorial.py").read_text()
+    assert sum(block in tutorial for block in python_blocks(ROOT / "README.md")) == 1
+    for page in sorted(pages):
+        names = {}
+        for block in python_blocks(page):
+            if block not in tutorial:
+                exec(block, names)

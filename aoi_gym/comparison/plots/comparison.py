@@ -1,5 +1,7 @@
 """Each policy's cost, above how it stands with each kind of constraint."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -10,7 +12,11 @@ from aoi_gym.simulation.statistics import Result
 from aoi_gym.simulation.verdicts import VERDICTS
 from aoi_gym.terminal import number
 
-_LOOKS = {True: (style.BLUE, "o"), None: (style.GREY, "s"), False: (style.RED, "X")}
+_LOOKS: dict[bool | None, dict[str, Any]] = {
+    True: {"color": style.BLUE, "marker": "o"},
+    None: {"color": style.BLACK, "marker": "s", "fillstyle": "none"},
+    False: {"color": style.RED, "marker": "x", "markeredgewidth": 1.6},
+}
 _RATIOS = {
     "latency": "latency / limit (at most 1)",
     "throughput": "throughput / target (at least 1)",
@@ -40,16 +46,16 @@ def plot_comparison(comparison: Findings) -> Figure:
 
 def _draw_costs(panel: Axes, ranked: list[Result]) -> None:
     for row, result in enumerate(ranked):
-        where = {"transform": panel.get_yaxis_transform(), "va": "center"}
-        panel.text(1.02, row, number(result.cost) or STABILITIES[False], where)
+        cost = number(result.cost) or STABILITIES[False]
+        panel.text(1.02, row, cost, transform=panel.get_yaxis_transform(), va="center")
         if result.cost is None:
             continue
-        colour, marker = _LOOKS[result.constraints_met]
+        look = _LOOKS[result.constraints_met]
         label = f"constraints {VERDICTS[result.constraints_met]}"
         if result.stable is None:
-            marker, label = "D", STABILITIES[None]
-        panel.errorbar(result.cost, row, xerr=result.cost_ci95, color=colour, fmt="none")
-        panel.plot(result.cost, row, marker, color=colour, label=label)
+            look, label = _LOOKS[None] | {"marker": "D"}, STABILITIES[None]
+        panel.errorbar(result.cost, row, xerr=result.cost_ci95, color=look["color"], fmt="none")
+        panel.plot(result.cost, row, linestyle="none", label=label, **look)
     _scale(panel, [result.cost for result in ranked if result.cost is not None])
     panel.set_xlabel("cost, with its 95% interval")
 
@@ -62,10 +68,10 @@ def _draw_ratios(panel: Axes, ranked: list[Result], kind: str) -> None:
         for check in user.checks
         if check.measure == kind and check.limit and getattr(user, kind) is not None
     ]
-    for verdict, (colour, marker) in _LOOKS.items():
+    for verdict, look in _LOOKS.items():
         if chosen := [point[:2] for point in points if point[2] is verdict]:
             label = f"constraints {VERDICTS[verdict]}"
-            panel.plot(*zip(*chosen, strict=True), marker, color=colour, markersize=5, label=label)
+            panel.plot(*zip(*chosen, strict=True), linestyle="none", label=label, **look)
     for row, result in enumerate(ranked):
         lost = (user for user in result.users if user.stable is False and not getattr(user, kind))
         if any(check.measure == kind != "throughput" for user in lost for check in user.checks):

@@ -57,9 +57,10 @@ def _regular_fonts() -> list[tuple[str, str]]:
     for path in sorted({*font_manager.findSystemFonts()} - {e.fname for e in manager.ttflist}):
         with contextlib.suppress(OSError, RuntimeError, ValueError):
             manager.addfont(path)
-    names = {entry.name for entry in manager.ttflist if entry.style == "normal"}
-    names = {name for name in names if not name.replace(" ", "").startswith(("LastResort", "."))}
-    return [
-        (name, manager.findfont(font_manager.FontProperties(family=[name])))
-        for name in sorted(names, key=lambda name: ("Sans" not in name, "Mono" in name, name))
-    ]
+    paths: dict[str, str] = {}
+    for entry in manager.ttflist:
+        # The "last resort" font has a box for every letter.
+        is_real = not entry.name.replace(" ", "").startswith(("LastResort", "."))
+        if is_real and entry.style == "normal" and entry.weight in (400, "normal"):
+            paths.setdefault(entry.name, entry.fname)
+    return sorted(paths.items(), key=lambda font: ("Sans" not in font[0], "Mono" in font[0], font))

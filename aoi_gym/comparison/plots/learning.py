@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
+from matplotlib.ticker import EngFormatter, FixedLocator, FuncFormatter, NullLocator
 
 from aoi_gym.comparison.findings import Findings
 from aoi_gym.comparison.plots import style
@@ -43,10 +43,12 @@ def plot_learning(curves: Mapping[str, Curve], comparison: Findings) -> Figure:
     panel.axhline(0, color=style.BLACK, linewidth=0.8)
 
     first = min((p["steps"] for curve in curves.values() for p in curve if p["steps"]), default=1)
-    panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(first)), linscale=0.4)
+    decades = 10 ** np.arange(np.floor(np.log10(first)), 13)
+    panel.set_xscale("symlog", linthresh=decades[0], linscale=0.4)
+    panel.xaxis.set_major_locator(FixedLocator([0, *decades]))
     panel.set_yscale("symlog", linthresh=1, linscale=0.5)
     panel.xaxis.set_major_formatter(EngFormatter(sep=""))
-    panel.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{gap:g}%"))
+    panel.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{gap:,.10g}%"))
     panel.xaxis.set_minor_locator(NullLocator())
     panel.autoscale()
     panel.set(xlabel="training steps", ylabel=f"cost above the {name}", xlim=(0, None))
@@ -82,5 +84,6 @@ def _draw_agent(
     if (broken := broken & np.isfinite(median)).any():
         panel.plot(steps[broken], median[broken], "x", label="constraints broken", **ink)
     if (lost := np.array([any(p["cost"] is None for p in ps) for ps in at.values()])).any():
-        ink |= {"transform": panel.get_xaxis_transform(), "fillstyle": "none"}
-        panel.plot(steps[lost], np.full(lost.sum(), _UNSTABLE), "^", label="unstable", **ink)
+        ink |= look | {"linestyle": "none", "fillstyle": "none", "label": f"{name}: unstable"}
+        top = np.full(lost.sum(), _UNSTABLE)
+        panel.plot(steps[lost], top, transform=panel.get_xaxis_transform(), **ink)

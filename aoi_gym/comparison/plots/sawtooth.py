@@ -31,7 +31,7 @@ def plot_sawtooth(run: Recording, names: Iterable[str] | None) -> Figure:
     for panel, name in zip(panels, names, strict=True):
         _draw(panel, run, places[name])
     panels[-1].set_xlabel("slot")
-    panels[-1].xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    panels[-1].xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     figure.align_ylabels()
     style.add_legend(figure, panels)
     part = f", {len(names)} of {len(users):,} users" * (len(names) < len(users))
@@ -61,5 +61,6 @@ def _draw(panel: Axes, run: Recording, place: int) -> None:
         panel.plot(run.slot[happened > 0], values[happened > 0], marker, label=event, **look)
     panel.set_title(style.plain(user.name), size="medium", loc="left", pad=3)
     panel.set_ylabel(label)
-    panel.update_datalim([(run.slot[0], 0), (run.slot[0], 1)])
+    if user.kind != "throughput":
+        panel.update_datalim([(run.slot[0], 0), (run.slot[0], 1)])
     panel.yaxis.set_major_locator(MaxNLocator(3, integer=True))
