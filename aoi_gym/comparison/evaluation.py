@@ -39,7 +39,7 @@ def evaluate(
     slots: int | None = None,
     warmup: int | None = None,
     seed: int = 0,
-    baseline: str | None = None,
+    baseline: PolicyLike | None = None,
     threads: int | None = None,
     transfer: bool = False,
     optimum: bool | None = None,
@@ -54,7 +54,7 @@ def evaluate(
         slots: The measured total over all 16 replicas.
         warmup: The unmeasured slots at the start of each replica.
         seed: Picks the luck. No training or validation run shares it.
-        baseline: The policy that paired differences are taken against.
+        baseline: The policy, or the label of one, that paired differences are taken against.
         threads: For the built-in policies; results do not depend on it.
         transfer: Run trained agents on scenarios that they were not trained on, with no warning.
         optimum: Whether to compute the exact optimum. By default, only where that is cheap.
@@ -71,7 +71,7 @@ def evaluate(
 
     wanted, groups = _expand_seeds(given or {})
     if baseline is not None:
-        wanted.setdefault(baseline, baseline)
+        baseline = _enrol(baseline, wanted)
     if any(isinstance(name, str) and name.split(":")[0] == "optimal" for name in wanted.values()):
         if optimum is False:
             raise InputError("the policy optimal needs the optimum; drop one of them", "optimum")
@@ -144,6 +144,19 @@ def label_policies(policies: Any) -> dict[str, PolicyLike]:
     if not labelled:
         raise InputError("policies is empty; name one, or leave it out to get all", "policies")
     return labelled
+
+
+def _enrol(baseline: PolicyLike, wanted: dict[str, PolicyLike]) -> str:
+    """Return the baseline's label, and add it to the policies unless it is one of them."""
+    if isinstance(baseline, str | os.PathLike):
+        wanted.setdefault(os.fspath(baseline), baseline)
+        return os.fspath(baseline)
+    label = next((label for label, policy in wanted.items() if policy is baseline), None)
+    if label is None:
+        label = own_name(baseline)
+        label += " (baseline)" * (label in wanted)
+        wanted[label] = baseline
+    return label
 
 
 def _expand_seeds(

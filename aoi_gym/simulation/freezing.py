@@ -52,6 +52,10 @@ class Freezer:
         if isinstance(value, list) and value:
             with contextlib.suppress(ValueError):
                 value = table if (table := np.array(value)).dtype.kind in "biuf" else value
+        if _is_table_of_numbers(value):  # the compiler reads a record as it cannot read a dict
+            fields = [(key, np.result_type(number)) for key, number in value.items()]
+            self.key.append(repr(value))
+            return np.array([tuple(value.values())], fields)[0]
         is_plain = isinstance(value, numbers.Number | np.ndarray | str | tuple | dict | set | list)
         is_holder = isinstance(value, type) or not callable(value)
         has_settings = depth and is_holder and not is_plain and getattr(value, "__dict__", None)
@@ -104,6 +108,13 @@ class Freezer:
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             cell.cell_contents = self.freeze(original.cell_contents, names)
         return compiled
+
+
+def _is_table_of_numbers(value: Any) -> bool:
+    items = value.items() if type(value) is dict else ()
+    return bool(items) and all(
+        isinstance(key, str) and key and isinstance(part, numbers.Real) for key, part in items
+    )
 
 
 def _names_in(code: types.CodeType) -> tuple[str, ...]:

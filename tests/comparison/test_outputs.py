@@ -21,7 +21,7 @@ NAME = "a_b & 50% <i>"
 def comparison():
     scenario = Scenario([aoi(0.9, 0.7), throughput(0.3, 0.9, name="[x]")])
     policies = {NAME: Always(0), "pi_h": "pi_h", "starves": Always(1)}
-    return aoi_gym.evaluate(scenario, policies, slots=16_000, warmup=0, baseline="pi_h")
+    return aoi_gym.evaluate(scenario, policies, slots=16_000, warmup=0, baseline=policies[NAME])
 
 
 @pytest.mark.parametrize(
@@ -52,6 +52,7 @@ def test_the_frame_and_the_notebook_show_the_results(comparison):
     assert frame.loc["pi_h", "cost"] == comparison["pi_h"].cost
     assert frame.loc["pi_h", "throughput[[x]]"] == comparison["pi_h"].users[1].throughput
     assert np.isnan(frame.loc["starves", "cost"])
+    assert frame.loc["pi_h", "difference"] == pytest.approx(frame.cost["pi_h"] - frame.cost[NAME])
     assert len(comparison.to_frame(users=True)) == 6
     assert "<td>a_b &amp; 50% &lt;i&gt;</td>" in comparison._repr_html_()
 
@@ -107,3 +108,16 @@ def test_a_trajectory_adds_up_to_an_evaluations_first_replica(preset):
         @ rule(scenario).network.specs["unit_cost"]
     )
     assert run.objective.sum() == pytest.approx(costs)
+
+
+def test_the_command_draws_learning_from_step_0_and_maps_the_baseline(cli, finished_run, monkeypatch):
+    drawn = {}
+    monkeypatch.setattr(
+        "aoi_gym.comparison.plots.style.save_figure",
+        lambda figure, stem: drawn.update({stem.name: figure.axes}),
+    )
+    flags = ["--baseline=round_robin", "--slots=32000", "--no-optimum", "--out=out"]
+    assert cli("evaluate", f"--policy={finished_run}", *flags).code == 0
+    steps, gaps = drawn["learning"][0].lines[0].get_data()
+    assert (steps[0], np.nanmax(gaps) > 2 * gaps[-1]) == (0, True)
+    assert [panel.get_title() for panel in drawn["service-map"]][1:] == ["round_robin"]

@@ -69,14 +69,18 @@ def test_a_rule_follows_its_options_and_the_values_that_it_closes_over():
     scenario, settings = Scenario([aoi(1, 1)] * 3), types.SimpleNamespace(shift=0)
     observation, _ = gym.make("AoIScheduling-v0", scenario=scenario).reset(seed=0)
 
+    scales = {"sign": -1.0}
+
     @index_policy(compiled=True)
     def nearest(user, *, target=0):
-        return -abs(user.position - target - settings.shift)
+        return scales["sign"] * abs(user.position - target - settings.shift)
 
     assert make_policy(nearest, scenario, target=1).predict(observation)[0] == 1
     settings.shift = 1
     copy = pickle.loads(pickle.dumps(nearest(target=1)(scenario)))
     assert copy.predict(observation)[0] == 2
+    scales["sign"] = 1.0
+    assert nearest(scenario, target=1).predict(observation)[0] == 0
     with pytest.raises(InputError, match="did you mean 'target'"):
         nearest(targt=1)
 
