@@ -1,5 +1,6 @@
 """Tables, and messages and progress bars for standard error. Users' text is shown as it is."""
 
+import functools
 import html
 import io
 import math
@@ -14,7 +15,11 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-_messages = Console(stderr=True, markup=False, emoji=False, highlight=False)
+# In a notebook, rich would otherwise show its output by itself, and write none to the file.
+_console = functools.partial(
+    Console, markup=False, emoji=False, highlight=False, force_jupyter=False
+)
+_messages = _console(stderr=True)
 _FIRST_LINE, _BETWEEN_LINES = 10.0, 30.0  # seconds, for progress without a terminal
 _PLAIN = {"─": "-", "≤": "<=", "≥": ">=", "±": "+-", "ζ": "zeta", "θ": "theta", "π": "pi"}
 
@@ -38,7 +43,7 @@ def make_table(headings: Sequence[str], rows: Iterable[Sequence[str]], left: int
 
 def as_text(parts: Iterable[RenderableType]) -> str:
     text = io.StringIO()
-    console = Console(file=text, width=200, markup=False, emoji=False, highlight=False)
+    console = _console(file=text, width=200)
     for part in parts:
         console.print(part, soft_wrap=isinstance(part, str))
     return printable("\n".join(line.rstrip() for line in text.getvalue().splitlines()))

@@ -57,6 +57,11 @@ def test_the_frame_and_the_notebook_show_the_results(comparison):
     assert "<td>a_b &amp; 50% &lt;i&gt;</td>" in comparison._repr_html_()
 
 
+def test_print_gives_the_tables_in_a_notebook_too(comparison, monkeypatch):
+    monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
+    assert NAME in str(comparison)
+
+
 def test_a_pdf_embeds_truetype_fonts_and_missing_letters_warn_once(comparison):
     figure, content = comparison.plot(), io.BytesIO()
     figure.suptitle("\U00011f04\U0001e4d0")  # scripts too new for most fonts
@@ -110,7 +115,9 @@ def test_a_trajectory_adds_up_to_an_evaluations_first_replica(preset):
     assert run.objective.sum() == pytest.approx(costs)
 
 
-def test_the_command_draws_learning_from_step_0_and_maps_the_baseline(cli, finished_run, monkeypatch):
+def test_the_command_draws_learning_from_step_0_and_maps_the_baseline(
+    cli, finished_run, monkeypatch
+):
     drawn = {}
     monkeypatch.setattr(
         "aoi_gym.comparison.plots.style.save_figure",
