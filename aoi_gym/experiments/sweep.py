@@ -67,32 +67,23 @@ def sweep(
         ray: Run on a private Ray on this machine, or with `ray_address` on that cluster.
         progress: Show the progress and the time left on standard error.
     """
-    labelled = {} if policies is None else label_policies(policies)
-    algorithms = list(dict.fromkeys([algos] if isinstance(algos, str) else algos))
-    overrides = {**(hyperparameters or {}), **({} if steps is None else {"steps": steps})}
-    if not labelled and not algorithms:
-        raise InputError("a sweep needs at least one of policies or algos", "policies")
-    if overrides and not algorithms:
-        raise InputError("steps and hyperparameters are for training; add algos", "algos")
+    labelled, algorithms, overrides = contenders("a sweep", policies, algos, steps, hyperparameters)
     check_optimum(optimum)
     scenarios = _scenarios(scenario)
     axes = read_axes({} if parameters is None else parameters, scenarios.values(), labelled)
     asked = {"warmup": warmup, "optimum": optimum}
     evaluation = {key: value for key, value in asked.items() if value is not None}
-    listed = _seeds(seeds, seed)
+    listed = list_seeds(seeds, seed)
     grid = Grid(
         scenarios, axes, labelled, algorithms, listed, slots, overrides, evaluation, transfer
     )
 
-    count = available_cores() if workers is None else check_whole("workers", workers, 1, 1024)
-    runner: Workers = functools.partial(run_locally, workers=count)
-    if ray or ray_address:
-        runner = functools.partial(run_on_ray, workers=count, address=ray_address)
+    runner = choose_workers(workers, ray, ray_address)
     entries, folder = grid.entries(), None if out is None else Path(out)
     cells = {entry.cell.key: entry.cell for entry in entries if entry.cell}
     records = reusable_records(folder, cells, overwrite, recompute) if folder else {}
     report_reuse(records)
-    errors = _run_missing(cells, records, runner, folder, progress)
+    errors = run_missing("sweep", cells, records, runner, folder, progress)
 
     lone = scenarios.get(None)
     keys = ["scenario"] * (lone is None) + [axis.name for axis in axes]
@@ -103,6 +94,31 @@ def sweep(
     for note in [*dict.fromkeys(notes), *done.failures()]:
         warnings.warn(note, AoIGymWarning, stacklevel=2)
     return done
+
+
+def contenders(
+    what: str,
+    policies: Any,
+    algos: str | Iterable[str],
+    steps: int | None,
+    hyperparameters: Mapping[str, Any] | None,
+) -> tuple[dict[str, PolicyLike], list[str], dict[str, Any]]:
+    """The policies by their labels, the algorithms to train, and their hyperparameters."""
+    labelled = {} if policies is None else label_policies(policies)
+    algorithms = list(dict.fromkeys([algos] if isinstance(algos, str) else algos))
+    overrides = {**(hyperparameters or {}), **({} if steps is None else {"steps": steps})}
+    if not labelled and not algorithms:
+        raise InputError(f"{what} needs at least one of policies or algos", "policies")
+    if overrides and not algorithms:
+        raise InputError("steps and hyperparameters are for training; add algos", "algos")
+    return labelled, algorithms, overrides
+
+
+def choose_workers(workers: int | None, ray: bool, ray_address: str | None) -> Workers:
+    count = available_cores() if workers is None else check_whole("workers", workers, 1, 1024)
+    if ray or ray_address:
+        return functools.partial(run_on_ray, workers=count, address=ray_address)
+    return functools.partial(run_locally, workers=count)
 
 
 def _scenarios(given: Source | Mapping[str, Source]) -> dict[str | None, Source]:
@@ -120,7 +136,7 @@ def _scenarios(given: Source | Mapping[str, Source]) -> dict[str | None, Source]
     return {name: s if callable(s) else load_scenario(s) for name, s in named.items()}
 
 
-def _seeds(seeds: int | Iterable[int], first: int) -> list[int]:
+def list_seeds(seeds: int | Iterable[int], first: int) -> list[int]:
     if not isinstance(seeds, Iterable):
         first = check_whole("seed", first, 0)
         return list(range(first, first + check_whole("seeds", seeds, 1, 10_000)))
@@ -133,8 +149,13 @@ def _seeds(seeds: int | Iterable[int], first: int) -> list[int]:
     return listed
 
 
-def _run_missing(
-    cells: Mapping[str, Cell], records: Records, runner: Workers, folder: Path | None, show: bool
+def run_missing(
+    label: str,
+    cells: Mapping[str, Cell],
+    records: Records,
+    runner: Workers,
+    folder: Path | None,
+    show: bool,
 ) -> dict[str, str]:
     """Add to `records`, and return the error of each cell that fails."""
     missing = [cell for key, cell in cells.items() if key not in records]
@@ -143,7 +164,7 @@ def _run_missing(
             f"{counted(len(cells), 'cell')}: {len(records)} already finished, {len(missing)} to run"
         )
     errors = {}
-    with progress_bar("sweep", len(missing), show) as advance:
+    with progress_bar(label, len(missing), show) as advance:
         for done, (cell, outcome) in enumerate(runner(missing) if missing else (), 1):
             advance(done)
             if outcome.error:
