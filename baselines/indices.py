@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.baselines.drift import Drifts, drift
 from aoi_gym.bounds.moves import Layouts, Moves, inner_state, lay_out
 from aoi_gym.bounds.renewal import STATE_BUDGET, AgeArm, GainTable
 from aoi_gym.dynamics.jit import inlined, kernel
 from aoi_gym.dynamics.state import Record, Records, record_type
+from aoi_gym.pricing.drift import Drifts, drift
 from aoi_gym.scenario import Scenario, Trace, User
 from aoi_gym.scenario.constraints import Shortfall
 from aoi_gym.scenario.planning import Floats, Plan

@@ -6,13 +6,11 @@ get in each other's way instead, and the one that can least afford to wait shoul
 
 import numpy as np
 
-from aoi_gym.baselines.auction import Auction
-from aoi_gym.baselines.market import Market, Means
 from aoi_gym.dynamics.streams import Purpose, stream_keys
+from aoi_gym.pricing.calibration import PricedPolicy
 from aoi_gym.scenario.planning import Floats
 from aoi_gym.scenario.timescales import time_scales
 from aoi_gym.simulation.replicas import Replicas
-from aoi_gym.simulation.rules import RulePolicy
 
 _MOST_USERS, _REPLICAS, _SLOTS = 5, 16, 10_000
 _SWINGS = 200  # of the queues and cycles of the AoI users, which a trial must span
@@ -20,22 +18,22 @@ _STEPS = 2.0, 0.5, 1.4, 0.7
 _SURE = 3.5  # standard errors
 
 
-def try_factors(policy: RulePolicy, market: Market, means: Means, most_slots: int) -> bool:
+def try_factors(policy: PricedPolicy, factors: Floats) -> bool:
     """Change the policy's factors where that clearly pays, and say whether any changed."""
-    scenario, factors = policy.scenario, Auction(*policy.parameters).factors
-    if len(factors) > _MOST_USERS or most_slots < _REPLICAS * _SLOTS:
+    scenario, market = policy.scenario, policy.market
+    if len(factors) > _MOST_USERS or policy.most_slots < _REPLICAS * _SLOTS:
         return False
     scales = time_scales(scenario)
     if all(user.age_function.form == "linear" for user in scenario.users) or (
         _SWINGS * max(scales.allowed_swing, scales.aoi_cycle, scales.loop) > _SLOTS
     ):
         return False
-    least = _priced_costs(policy, market, means)
+    least = _priced_costs(policy)
     for step in _STEPS:
         for position in np.flatnonzero(market.specs["unit_cost"] * market.is_aged):
             for _ in range(3):
                 factors[position] *= step
-                saved = least - _priced_costs(policy, market, means)
+                saved = least - _priced_costs(policy)
                 if saved.mean() <= _SURE * saved.std(ddof=1) / np.sqrt(_REPLICAS):
                     factors[position] /= step
                     break
@@ -43,12 +41,12 @@ def try_factors(policy: RulePolicy, market: Market, means: Means, most_slots: in
     return bool(np.any(factors != 1))
 
 
-def _priced_costs(policy: RulePolicy, market: Market, means: Means) -> Floats:
+def _priced_costs(policy: PricedPolicy) -> Floats:
     """Each replica's cost, with the constraints charged at their multipliers."""
     keys = stream_keys(1, 2 * _REPLICAS, Purpose.CALIBRATION).reshape(-1, 2)
     run = Replicas(policy.scenario, policy, keys)
     run.play(_SLOTS)
-    tallies = run.meter.tallies
+    tallies, market, means = run.meter.tallies, policy.market, policy.means
     holding = market.specs["unit_cost"] + market.prices(means, "per_level")
     costs: Floats = market.levels(tallies) @ holding
     costs += tallies["deliveries"] @ market.prices(means, "per_delivery")

@@ -5,7 +5,7 @@ import pytest
 from bounds.networks import HEAVY_TWO, KNOWN
 
 from aoi_gym import GilbertElliott, InputError, Scenario, make_policy
-from aoi_gym.baselines.drift import drift, tabulate_drifts
+from aoi_gym.pricing.drift import drift, tabulate_drifts
 from helpers import aoi, latency, measure, throughput
 
 BOTH = pytest.mark.parametrize("name", ["whittle", "max_weight"])
@@ -69,8 +69,8 @@ def test_whittle_serves_a_user_that_its_arrivals_hold_back():
 
 def test_calibration_is_the_same_for_every_seed_and_can_be_limited():
     one, other = (make_policy("max_weight", "paper", seed=seed) for seed in (0, 1))
-    assert np.array_equal(one.parameters.steering, other.parameters.steering)
+    assert np.array_equal(one.prices.steering, other.prices.steering)
     short = make_policy("max_weight", "paper", calibration=10_000)
-    assert short.parameters.slots_before <= 10_000 < one.parameters.slots_before
+    assert short.prices.slots_before <= 10_000 < one.prices.slots_before
     with pytest.raises(InputError, match="calibration"):
         make_policy("whittle", "paper", calibration=-1)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.baselines.auction import STEERING
-from aoi_gym.baselines.market import Market, MarketState, Means
 from aoi_gym.dynamics.state import Records
+from aoi_gym.pricing.market import Market, MarketState, Means
+from aoi_gym.pricing.prices import STEERING
 from aoi_gym.scenario import User
 from aoi_gym.scenario.constraints import Constraint
 from aoi_gym.scenario.cycles import least_cost

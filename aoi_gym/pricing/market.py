@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.baselines.auction import QUEUE
 from aoi_gym.bounds.queue_price import Demand, QueuePrice, aoi_demand, solve_queue_price
 from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT, Network, Records
+from aoi_gym.pricing.prices import QUEUE
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import Floats, column
 

@@ -1,0 +1,1 @@
+"""Prices that policies bid with: multipliers, and what a delivery is worth."""
