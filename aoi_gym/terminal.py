@@ -43,7 +43,7 @@ def make_table(headings: Sequence[str], rows: Iterable[Sequence[str]], left: int
 
 def as_text(parts: Iterable[RenderableType]) -> str:
     text = io.StringIO()
-    console = _console(file=text, width=200)
+    console = _console(file=text, width=200, force_terminal=False)
     for part in parts:
         console.print(part, soft_wrap=isinstance(part, str))
     return printable("\n".join(line.rstrip() for line in text.getvalue().splitlines()))
@@ -99,7 +99,8 @@ def progress_bar(label: str, total: int, show: bool = True) -> Iterator[Callable
 
     A terminal gets a bar. Anything else gets a plain line now and then, if the work is long.
     """
-    if not (show and _messages.is_terminal):
+    is_notebook = "ipykernel" in sys.modules  # it claims to be a terminal, but cannot erase a line
+    if not (show and _messages.is_terminal) or is_notebook:
         yield _plain_progress(label, total) if show else lambda done: None
         return
     with Progress(

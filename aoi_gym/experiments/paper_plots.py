@@ -41,7 +41,7 @@ def _throughputs(rows: Rows) -> Figure:
         for policy in _policies(rows):
             _draw(panel, rows, policy, f"throughput_{number}", color=colour, label=None)
         panel.plot([], [], color=colour, linewidth=5, label=user)
-        end = tuple(np.asarray(panel.lines[-2].get_xydata())[-1])
+        end = tuple(np.asarray(panel.lines[-1 - len(_policies(rows))].get_xydata())[-1])
         panel.annotate(str(number), end, (6, 0), textcoords="offset points", va="center")
     for policy in _policies(rows):
         panel.plot([], [], color=style.BLACK, label=style.policy_label(policy), **_LINES[policy])

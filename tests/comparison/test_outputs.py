@@ -59,7 +59,8 @@ def test_the_frame_and_the_notebook_show_the_results(comparison):
 
 def test_print_gives_the_tables_in_a_notebook_too(comparison, monkeypatch):
     monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
-    assert NAME in str(comparison)
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    assert (NAME in str(comparison), "\x1b" in str(comparison)) == (True, False)
 
 
 def test_a_pdf_embeds_truetype_fonts_and_missing_letters_warn_once(comparison):

@@ -154,13 +154,6 @@ def test_a_killed_ray_worker_is_replaced(cluster):
     assert survives_killed_workers(cluster)
 
 
-def test_a_private_ray_gives_the_same_table(cli):
-    pytest.importorskip("ray")
-    done = sweep(*GRID, "--ray", "--out=ray")
-    assert done.returncode == cli("sweep", *GRID, "--out=local").code == 0, done.stderr
-    assert Path("ray/results.csv").read_text() == Path("local/results.csv").read_text()
-
-
 def test_an_address_where_nothing_listens_is_refused_at_once(cli):
     pytest.importorskip("ray")
     with socket.socket() as ours:

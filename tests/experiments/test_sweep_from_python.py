@@ -49,7 +49,7 @@ def oldest(user):
     return user.aoi
 
 
-def test_a_script_without_a_guard_the_command_and_ray_give_the_same_numbers(cli):
+def test_a_script_without_a_guard_the_command_and_a_private_ray_give_the_same_numbers(cli):
     Path("mine.py").write_text(RULE)
     Path("script.py").write_text(RULE + SCRIPT)
     done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
