@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from aoi_gym.dynamics.reward import FixedPenalty
     from aoi_gym.envs.adapters import ObservationReader, ScoreActions
     from aoi_gym.envs.sb3 import AoISchedulingVecEnv
+    from aoi_gym.experiments.suite.running import suite
     from aoi_gym.experiments.sweep import sweep
     from aoi_gym.simulation.index_rule import index_policy
 
@@ -55,6 +56,7 @@ __all__ = [
     "load_scenario",
     "load_trace",
     "make_policy",
+    "suite",
     "sweep",
     "train",
     "trajectory",
@@ -70,6 +72,7 @@ _LAZY = {
     "evaluate": "comparison.evaluation",
     "index_policy": "simulation.index_rule",
     "make_policy": "comparison.policies",
+    "suite": "experiments.suite.running",
     "sweep": "experiments.sweep",
     "train": "agents.training",
     "trajectory": "comparison.trajectories",

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from aoi_gym.cli import evaluate, experiments, inspect, render, train
+from aoi_gym.cli import evaluate, experiments, inspect, render, suite, train
 from aoi_gym.errors import AoIGymWarning, InputError
 from aoi_gym.terminal import say
 
@@ -26,6 +26,7 @@ for command in (
     inspect.bound,
     experiments.reproduce,
     experiments.sweep,
+    suite.suite,
     render.render,
 ):
     app.command()(command)

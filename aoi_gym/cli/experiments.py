@@ -52,7 +52,7 @@ def sweep(
     algos: Annotated[
         list[str] | None, typer.Option("--algo", metavar="ppo|dqn", help="Train in each cell.")
     ] = None,
-    seeds: Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="From --seed.")] = 1,
+    seeds: options.Seeds = 1,
     seed: options.Seed = 0,
     slots: options.Slots = None,
     warmup: options.Warmup = None,
@@ -65,19 +65,11 @@ def sweep(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="[default: sweeps/SCENARIO]")
     ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Use an --out that holds other files or cells.")
-    ] = False,
-    recompute: Annotated[
-        bool, typer.Option("--recompute", help="Run every cell again, even if it is unchanged.")
-    ] = False,
-    workers: Annotated[
-        int | None, typer.Option(min=1, max=1024, metavar="N", help="[default: all cores]")
-    ] = None,
-    ray: Annotated[bool, typer.Option("--ray", help="Use a private Ray on this machine.")] = False,
-    ray_address: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Use this Ray cluster.")
-    ] = None,
+    overwrite: options.OverwriteCells = False,
+    recompute: options.Recompute = False,
+    workers: options.Workers = None,
+    ray: options.Ray = False,
+    ray_address: options.RayAddress = None,
 ) -> None:
     """Run a grid of parameters × policies × seeds. A rerun reuses unchanged cells."""
     scenario = options.scenario_from(source, changes)

@@ -75,6 +75,18 @@ Optimum = Annotated[
 Transfer = Annotated[
     bool, typer.Option("--transfer", help="Run agents on a scenario they were not trained on.")
 ]
+Seeds = Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="From --seed.")]
+OverwriteCells = Annotated[
+    bool, typer.Option("--overwrite", help="Use an --out that holds other files or cells.")
+]
+Recompute = Annotated[
+    bool, typer.Option("--recompute", help="Run every cell again, even if it is unchanged.")
+]
+Workers = Annotated[
+    int | None, typer.Option(min=1, max=1024, metavar="N", help="[default: all cores]")
+]
+Ray = Annotated[bool, typer.Option("--ray", help="Use a private Ray on this machine.")]
+RayAddress = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Use this Ray cluster.")]
 
 
 def pairs(flag: str, written: list[str] | None) -> dict[str, str]:

@@ -17,7 +17,7 @@ from aoi_gym.agents.training import train
 from aoi_gym.comparison.evaluation import evaluate
 from aoi_gym.comparison.own_policies import importing_from
 from aoi_gym.comparison.policies import make_policy
-from aoi_gym.errors import AoIGymWarning, InputError
+from aoi_gym.errors import AoIGymWarning, InputError, NotApplicableError
 from aoi_gym.experiments.fingerprint import Fingerprint
 from aoi_gym.experiments.inputs import Inputs, watched
 from aoi_gym.experiments.provenance import describe_computation
@@ -59,6 +59,7 @@ class Outcome:
     record: dict[str, Any] = field(default_factory=dict)
     run_files: dict[str, bytes] = field(default_factory=dict)  # of an agent that was trained
     error: str | None = None
+    applies: bool = True  # or else the error says why the policy is not for this scenario
 
 
 def run_cell(cell: Cell) -> Outcome:
@@ -79,7 +80,9 @@ def run_cell(cell: Cell) -> Outcome:
                 if file.parent.name != runs.LOG_FOLDER
             }
     except Exception as error:  # whatever fails, the other cells go on
-        return Outcome(error=describe_error(error))
+        return Outcome(
+            error=describe_error(error), applies=not isinstance(error, NotApplicableError)
+        )
     ours = [str(warning.message) for warning in caught if warning.category is AoIGymWarning]
     notes = [note.replace(path, cell.policy) for note in dict.fromkeys(ours)]
     computed_by = describe_computation(cell.digest, cell.folder, inputs)

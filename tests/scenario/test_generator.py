@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 
-from aoi_gym import InputError, generate_scenario
+from aoi_gym import InputError, compute_bounds, generate_scenario
 from aoi_gym.scenario.generator import FAMILIES, PURPOSES
 
 
@@ -38,3 +38,23 @@ def test_a_seed_repeats_and_purposes_differ():
 def test_bad_arguments_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         generate_scenario(0, **options)
+
+
+def test_the_ranges_reach_their_documented_ends():
+    networks = [generate_scenario(seed, "paper", purpose="tuning") for seed in range(150)]
+    users = [user for network in networks for user in network.users]
+    sizes = [len(network.users) for network in networks]
+    assert (min(sizes), max(sizes) >= 45) == (2, True)
+    assert max(network.load for network in networks) > 0.92
+    assert (min(user.success for user in users), max(user.success for user in users)) == (0.2, 1)
+    arrivals = [user.mean_arrival for user in users if user.kind != "throughput"]
+    assert (min(arrivals) < 0.005, max(arrivals)) == (True, 1)
+    room = [user.max_latency / user.best_latency for user in users if user.max_latency]
+    assert (min(room) < 1.5, max(room) > 20) == (True, True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_exact_solver_finds_a_policy_that_meets_tight_limits(seed):
+    network = generate_scenario(seed, "tight-limits", users=2, purpose="tuning")
+    assert network.constraints
+    assert compute_bounds(network).optimum

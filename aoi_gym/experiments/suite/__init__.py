@@ -1,0 +1,1 @@
+"""The benchmark suite: fixed networks, and one score for a policy on them."""

@@ -1,0 +1,53 @@
+"""The suite's networks. They are files, so that no change to the generator can move them."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from aoi_gym.errors import InputError, check_choice, check_whole, quote
+from aoi_gym.scenario import Scenario, load_scenario
+from aoi_gym.storage import read_json
+
+VERSIONS = (1,)
+
+
+@dataclass(frozen=True)
+class SuiteNetwork:
+    name: str
+    family: str
+    generator_seed: int | None  # None for the paper's own network
+    reference: float  # no policy that meets the constraints costs less
+    reference_kind: Literal["optimum", "bound"]
+    slots: int  # measured, over all replicas
+    warmup: int  # of each replica
+    path: Path
+
+    @functools.cached_property
+    def scenario(self) -> Scenario:
+        return load_scenario(self.path)
+
+
+def load_networks(
+    families: str | Iterable[str] | None = None, version: int = 1
+) -> list[SuiteNetwork]:
+    """The networks of these families, or of all, in the suite's order."""
+    if check_whole("version", version, 1) not in VERSIONS:
+        known = ", ".join(map(str, VERSIONS))
+        raise InputError(f"the suite has no version {version}; choose from {known}", "version")
+    folder = Path(__file__).parent / f"v{int(version)}"
+    networks = [
+        SuiteNetwork(**entry, path=folder / f"{entry['name']}.json")
+        for entry in read_json(folder / "index.json")["networks"]
+    ]
+    if families is None:
+        return networks
+    if not isinstance(families, Iterable):
+        raise InputError(f"families must be a name or a list, not {quote(families)}", "families")
+    wanted = [families] if isinstance(families, str) else list(families)
+    if not wanted:
+        raise InputError("families is empty; name one, or leave it out to get all", "families")
+    for family in wanted:
+        check_choice("family", family, dict.fromkeys(network.family for network in networks))
+    return [network for network in networks if network.family in wanted]

@@ -1,0 +1,72 @@
+"""From runs to scores."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.experiments.sweep_table import Rows, grouped
+from aoi_gym.scenario.planning import Floats
+from aoi_gym.simulation.verdicts import VERDICTS
+
+MET, NOT_APPLICABLE, FAILED = VERDICTS[True], "not applicable", "failed"
+OUTCOMES = (*VERDICTS.values(), "unstable", NOT_APPLICABLE, FAILED)
+_RESAMPLES = 10_000
+
+
+@dataclass(frozen=True)
+class Score:
+    """One policy on some networks. Intervals are 95%, from resampling the networks."""
+
+    policy: str
+    score: float  # from 0 to 100
+    low: float
+    high: float
+    share_met: float  # of its runs
+    networks: int
+    outcomes: Mapping[str, int]  # how many runs ended in each way
+    behind: float  # the best policy's score minus this one's
+    behind_low: float
+    behind_high: float
+
+
+def rate(result: Mapping[str, Any], reference: float) -> dict[str, Any]:
+    """A run scores only if it is shown to meet the constraints, and never beats its reference."""
+    outcome = "unstable" if result["stable"] is False else VERDICTS[result["constraints_met"]]
+    if outcome != MET:
+        return {"outcome": outcome, "gap": None, "score": 0.0}
+    score = 100 * (reference / max(result["cost"], reference))
+    return {"outcome": outcome, "gap": result["cost"] / reference - 1, "score": score}
+
+
+def score_policies(rows: Rows) -> dict[str, Score]:
+    """From the best policy to the worst."""
+    runs = {policy: own for (policy,), own in grouped(rows, "policy").items()}
+    by_network = {policy: _by_network(own) for policy, own in runs.items()}
+    ranked = sorted(runs, key=lambda policy: -by_network[policy].mean())
+    scores = {}
+    for policy in ranked:
+        own, outcomes = by_network[policy], [row["outcome"] for row in runs[policy]]
+        counts = {outcome: outcomes.count(outcome) for outcome in OUTCOMES}
+        scores[policy] = Score(
+            policy,
+            *bootstrap(own),
+            counts[MET] / len(outcomes),
+            len(own),
+            counts,
+            *bootstrap(by_network[ranked[0]] - own),
+        )
+    return scores
+
+
+def bootstrap(values: Floats) -> tuple[float, float, float]:
+    """The mean and its percentile interval. The same values always give the same interval."""
+    resampled = np.random.default_rng(0).choice(values, (_RESAMPLES, len(values)))
+    low, high = np.percentile(resampled.mean(axis=1), [2.5, 97.5]).tolist()
+    return float(values.mean()), low, high
+
+
+def _by_network(rows: Rows) -> Floats:
+    seeds = grouped(rows, "network").values()
+    return np.array([np.mean([row["score"] for row in runs]) for runs in seeds])
