@@ -120,7 +120,9 @@ def test_scores_tables_and_the_profile_agree_with_a_sum_by_hand():
     done = made_up(a_b=costs, best=[result(10)] * 4)
     score = done.scores["a_b"]
     assert (score.score, score.behind) == pytest.approx(((100 + 80 + 50 + 0) / 4, 42.5))
-    assert (score.behind_low, score.behind_high) == pytest.approx((100 - score.high, 100 - score.low))
+    assert (score.behind_low, score.behind_high) == pytest.approx(
+        (100 - score.high, 100 - score.low)
+    )
     families = done.to_frame("family").query("policy == 'a_b'")
     assert families.score.tolist() == pytest.approx([90, 25])
     assert r"f1 & 100.0 & 25.0 (1/2 met) \\" in done.to_latex()
