@@ -79,13 +79,14 @@ def test_a_version_1_checkpoint_gives_the_fields_that_the_release_read(run):
         assert np.array_equal(restored[name], saved[name][..., 1:])
 
 
-def test_a_version_2_checkpoint_is_restored_whole_and_resumes():
-    run = shutil.copytree(STORED / "v2/ppo", Path("run"))
+@pytest.mark.parametrize(("name", "steps"), [("ppo", 61_000), ("wide-dqn", 20_200)])
+def test_a_version_2_checkpoint_is_restored_whole_and_resumes(name, steps):
+    run = shutil.copytree(STORED / "v2" / name, Path("run"))
     assert read_archive(run / "checkpoint.safetensors").note["format_version"] == 2
     saved, restored = restored_envs(run)
-    for name, array in saved.items():
-        assert np.array_equal(restored[name], array), name
-    aoi_gym.train(out=run, resume=True, steps=61_000)
+    for key, array in saved.items():
+        assert np.array_equal(restored[key], array), key
+    aoi_gym.train(out=run, resume=True, steps=steps)
     before, after = read_rows(run / "curve.csv")
     # The rate is near 0 by now, so the policy hardly moves.
     assert float(after["cost"]) == pytest.approx(
