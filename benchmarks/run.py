@@ -22,18 +22,19 @@ from aoi_gym.simulation.schedule import make_schedule
 from aoi_gym.simulation.simulator import simulate
 
 Work = Callable[[], object]
+Clock = Callable[[], float]
 
 
-def seconds(work: Work) -> float:
-    start = time.perf_counter()
+def seconds(work: Work, clock: Clock = time.perf_counter) -> float:
+    start = clock()
     work()
-    return time.perf_counter() - start
+    return clock() - start
 
 
-def alternate(first: Work, second: Work, rounds: int) -> tuple[float, float, NDArray[np.float64]]:
+def alternate(first: Work, second: Work, rounds: int, clock: Clock = time.perf_counter) -> tuple[float, float, NDArray[np.float64]]:
     """After a warm-up, the median time of each side, and second / first in each round."""
     first(), second()
-    times = np.array([(seconds(first), seconds(second)) for _ in range(rounds)])
+    times = np.array([(seconds(first, clock), seconds(second, clock)) for _ in range(rounds)])
     one, two = np.median(times, axis=0)
     return one, two, times[:, 1] / times[:, 0]
 
@@ -107,7 +108,7 @@ def rules() -> None:
 
     for name, slots in (("mixed", 2_000_000), ("large", 200_000)):
         sides = (simulating(policy, name, slots) for policy in ("max_weight", rule))
-        built_in, own, ratio = alternate(next(sides), next(sides), 15)
+        built_in, own, ratio = alternate(next(sides), next(sides), 15, time.process_time)
         detail = f"{1e9 * own / slots:.0f} ns, {1e9 * built_in / slots:.0f} ns a slot"
         report(f"own rule / `max_weight`, on `{name}`", detail, ratio, "≤ 1.5")
 
