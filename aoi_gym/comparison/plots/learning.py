@@ -50,6 +50,8 @@ def plot_learning(curves: Mapping[str, Curve], comparison: Findings) -> Figure:
     panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     panel.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{gap:,.10g}%"))
     panel.xaxis.set_minor_locator(NullLocator())
+    panel.yaxis.set_major_locator(FixedLocator([-10, -1, 0, *10.0 ** np.arange(13)]))
+    panel.update_datalim([(0, 1)])
     panel.autoscale()
     panel.set(xlabel="training steps", ylabel=f"cost above the {name}", xlim=(0, None))
     figure.suptitle(f"Learning on {style.plain(comparison.scenario.name)}", size="medium")
