@@ -31,7 +31,9 @@ def seconds(work: Work, clock: Clock = time.perf_counter) -> float:
     return clock() - start
 
 
-def alternate(first: Work, second: Work, rounds: int, clock: Clock = time.perf_counter) -> tuple[float, float, NDArray[np.float64]]:
+def alternate(
+    first: Work, second: Work, rounds: int, clock: Clock = time.perf_counter
+) -> tuple[float, float, NDArray[np.float64]]:
     """After a warm-up, the median time of each side, and second / first in each round."""
     first(), second()
     times = np.array([(seconds(first, clock), seconds(second, clock)) for _ in range(rounds)])
