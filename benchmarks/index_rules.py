@@ -11,6 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import aoi_gym
+from aoi_gym.simulation.schedule import make_schedule
+from aoi_gym.simulation.simulator import simulate
+from aoi_gym.simulation.statistics import summarise
 
 RULES = "whittle", "max_weight"
 SLOTS = 64_000_000  # for a gap; under heavy load a default run can be 3% off by luck
@@ -35,12 +38,23 @@ def gaps(family: str) -> None:
         print(f"{family}, {rule}: median {np.median(column):+.2f}%, worst {column.max():+.2f}%")
 
 
+def verdict(scenario: aoi_gym.Scenario, rule: str) -> bool | None:
+    """A short run first. Unless it finds every limit met, a default run decides."""
+    policy = aoi_gym.make_policy(rule, scenario)
+    for schedule in make_schedule(scenario, 3_200_000, 50_000), make_schedule(scenario):
+        if met := summarise(
+            rule, scenario, simulate(scenario, policy, schedule, 1)
+        ).constraints_met:
+            break
+    return met
+
+
 def limits() -> None:
     verdicts: dict[str, list[bool | None]] = {rule: [] for rule in RULES}
     for seed in range(200):
         scenario = aoi_gym.generate_scenario(seed)
-        for result in aoi_gym.evaluate(scenario, RULES, optimum=False, threads=1).results:
-            verdicts[result.policy].append(result.constraints_met)
+        for rule, seen in verdicts.items():
+            seen.append(verdict(scenario, rule))
         print(scenario.name, *(seen[-1] for seen in verdicts.values()), flush=True)
     for rule, seen in verdicts.items():
         print(f"{rule}: {seen.count(False)} broken, {seen.count(None)} undecided, of {len(seen)}")
