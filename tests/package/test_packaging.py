@@ -50,6 +50,7 @@ def test_installed_commands_work_beside_a_users_agents_and_baselines(route, tmp_
     where = python("import aoi_gym.baselines.priced as m; print(m.__file__)", env=env)
     assert Path(where).is_relative_to(site)
     command = site / "bin/aoi-gym"
+    assert "large-50" in call(command, "suite", "--list", env=env)
     call(command, "train", "--algo=dqn", "--steps=2048", "--no-compare", "--out=run", env=env)
     flags = ["--policy=run", "--policy=ppo", "--slots=320000", "--json"]
     results = json.loads(call(command, "evaluate", *flags, env=env))["results"]
