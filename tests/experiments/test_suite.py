@@ -153,6 +153,11 @@ def test_the_command_scores_at_the_stored_length_and_resumes(cli, briefly, paper
     assert Path("out/profile.png").stat().st_size
 
 
+def test_only_a_policy_that_swings_slowly_gets_a_longer_run(briefly, papers_own):
+    aoi_gym.suite(["pi_vw", "pi_vw:f=5"])
+    assert [cell.slots for cell in briefly] == [None, 24_000_000]
+
+
 def test_a_policy_that_does_not_apply_scores_nothing_and_is_no_failure(cli, briefly):
     done = cli("suite", "--policy=pi_h", "--family=multichannel")
     assert (done.code, "n/a" in done.out, "only 3 of 30" in done.out) == (0, True, True)

@@ -1,5 +1,6 @@
 """Running the suite on the sweep engine, for Python and for the command alike."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -7,8 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from aoi_gym.comparison.policies import PolicyLike
-from aoi_gym.errors import AoIGymWarning, counted
+from aoi_gym.baselines.hierarchical import PiVW
+from aoi_gym.baselines.optimal import Optimal
+from aoi_gym.comparison.policies import BASELINES, PolicyLike, make_policy
+from aoi_gym.errors import AoIGymWarning, NotApplicableError, counted
 from aoi_gym.experiments.cells import Cell, Outcome
 from aoi_gym.experiments.grid import Entry, Grid
 from aoi_gym.experiments.store import report_reuse, reusable_records
@@ -17,6 +20,7 @@ from aoi_gym.experiments.suite.report import SuiteResult
 from aoi_gym.experiments.suite.scores import FAILED, NOT_APPLICABLE, rate
 from aoi_gym.experiments.sweep import choose_workers, contenders, list_seeds, run_missing
 from aoi_gym.experiments.sweep_report import Row
+from aoi_gym.simulation.schedule import REPLICAS
 
 
 def suite(
@@ -95,11 +99,24 @@ def _at_length(entry: Entry, network: SuiteNetwork) -> Entry:
     if not entry.cell:
         return entry
     # The reference is stored, so only the policy `optimal` needs a solve.
-    optimum = entry.cell.is_named and entry.cell.policy.partition(":")[0] == "optimal"
+    optimum = _built_in(entry.cell) is Optimal
     if optimum and network.reference_kind != "optimum":
         return replace(entry, cell=None, error="the network has no exact optimum")
     evaluation = {"warmup": network.warmup, "optimum": optimum}
-    return replace(entry, cell=replace(entry.cell, slots=network.slots, evaluation=evaluation))
+    # Cut off within a swing, πVW would be called broken. A default evaluation extends its run.
+    slots = None if _swing(entry.cell) > network.slots / REPLICAS else network.slots
+    return replace(entry, cell=replace(entry.cell, slots=slots, evaluation=evaluation))
+
+
+def _built_in(cell: Cell) -> type | None:
+    return BASELINES.get(cell.policy.partition(":")[0]) if cell.is_named else None
+
+
+def _swing(cell: Cell) -> int:
+    if _built_in(cell) is PiVW:
+        with contextlib.suppress(NotApplicableError):
+            return int(getattr(make_policy(cell.policy, cell.scenario), "slowest_cycle", 0))
+    return 0
 
 
 def _row(entry: Entry, network: SuiteNetwork, outcomes: Mapping[str, Outcome]) -> Row:
