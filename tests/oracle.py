@@ -122,7 +122,11 @@ class Oracle:
 
     def play(self, action):
         """Play one slot with one user or a list of them, and return who got a packet."""
-        served = set(action) if hasattr(action, "__len__") else {action}
+        served = (
+            set(action)
+            if isinstance(action, list | tuple) or getattr(action, "ndim", 0)
+            else {int(action)}
+        )
         assert len(served) <= self.scenario.capacity
         delivered = [0] * len(self.receivers)
         for receiver, age in zip(self.receivers, self.aoi(), strict=True):

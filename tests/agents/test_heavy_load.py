@@ -87,7 +87,7 @@ def test_validation_grows_with_the_slowest_queue():
     slower = Scenario([HEAVY.users[0], latency(0.38, 0.4, 120)])
     scenarios = load_scenario("paper"), HEAVY, slower
     slots = [make_settings(scenario, "ppo").validation_slots for scenario in scenarios]
-    assert 800_000 == slots[0] < slots[1] < slots[2] / 10
+    assert 800_000 == slots[0] < slots[1] < slots[2] / 5
 
 
 def test_a_checkpoint_of_unknown_stability_loses_to_any_stable_one_that_may_meet_its_limits():

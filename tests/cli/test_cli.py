@@ -42,7 +42,8 @@ def test_check_shows_the_papers_constants(cli):
 def test_bound(cli):
     document = json.loads(cli("bound", "--scenario", "paper", "--set", "beta=3", "--json").out)
     assert document["optimum"] == pytest.approx(2.038, abs=5e-4)
-    assert json.loads(cli("bound", "--scenario", "bursty", "--json").out)["lower_bound"] is None
+    bursty = json.loads(cli("bound", "--scenario", "bursty", "--json").out)
+    assert 12 < bursty["lower_bound"] < 12.95  # the cost of whittle
     assert "too large" in cli("bound", "--scenario", "mixed").out
 
 
