@@ -16,7 +16,7 @@ from aoi_gym.bounds.channels import describe_channel, is_fading
 from aoi_gym.bounds.mixing import Block, Column, mix
 from aoi_gym.bounds.product import ProductMDP
 from aoi_gym.bounds.renewal import STATE_BUDGET, AgeArm, GainTable
-from aoi_gym.scenario import Periodic, Scenario, Trace, User
+from aoi_gym.scenario import GilbertElliott, Periodic, Scenario, Trace, User
 from aoi_gym.scenario.constraints import Shortfall
 from aoi_gym.scenario.planning import Floats, column
 from aoi_gym.scenario.queueing import least_weighted_latency
@@ -141,6 +141,9 @@ def _best_of_all(groups: list[_Group], spare: float, prices: Floats, tolerance: 
 def _needs_arm(user: User) -> bool:
     """Whether no closed form gives a latency or throughput user's slots and cost."""
     is_small = not isinstance(user.arrival, Periodic) or user.arrival.period <= _MAX_PHASES
+    if user.kind == "latency" and isinstance(channel := user.success, GilbertElliott):
+        # Outages far longer than the cut would fill it at once, and the solve would crawl.
+        is_small &= channel.good_to_bad + channel.bad_to_good > 0.1 / _MAX_BACKLOG
     return is_small and (is_fading(user) or (user.cost_weight > 0 and not user.is_memoryless))
 
 
