@@ -10,12 +10,14 @@ from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.type_aliases import RolloutBufferSamples
 from torch import Tensor
 
-from aoi_gym.agents.choices import Choices
+from aoi_gym.agents.choices import MASKED, Choices
 from aoi_gym.agents.learner import BareActorCritic, Learner
 from aoi_gym.agents.luck import KINDS_OF_LUCK
 from aoi_gym.agents.networks import Shape, make_network
 from aoi_gym.agents.practice import PracticeEnv
 from aoi_gym.agents.settings import PPOSettings
+
+_LEAST_LOG_CHANCE, _PULL = -5.0, 0.1  # for the runner-up of each pick
 
 
 class _Policy(BareActorCritic):
@@ -45,6 +47,11 @@ class _Policy(BareActorCritic):
         (observations, factors), picks = obs, actions.long()
         log_chances = self._choices.log_chances(self._scores(observations), picks)
         entropy = -(log_chances.exp() * log_chances).sum((1, 2))
+        # Entropy has no pull on a policy that is already sure. A policy that always serves a queue
+        # first would then never learn to let it wait, so the runner-up keeps a small chance.
+        second = log_chances.topk(2).values[..., 1]
+        lacking = (_LEAST_LOG_CHANCE - second).relu() * (second > MASKED / 4)
+        entropy = entropy - _PULL * lacking.sum(1)
         values = (self.critic(observations) * factors).sum((1, 2))
         return values, log_chances.gather(2, picks[..., None]).sum((1, 2)), entropy
 
