@@ -7,7 +7,7 @@ PRESETS := paper paper-weighted mixed mixed-weighted bursty \
 	multichannel nonlinear energy age-limits hidden
 WEIGHTS := $(foreach preset,$(PRESETS),weights/$(preset)/ppo weights/$(preset)/dqn)
 
-.PHONY: run test lint benchmark weights $(WEIGHTS)
+.PHONY: run test lint benchmark generalist weights $(WEIGHTS)
 
 run: $(VENV)/installed
 	$(BIN)/python train.py
@@ -34,6 +34,10 @@ weights: $(WEIGHTS)
 $(WEIGHTS): weights/%: $(VENV)/installed
 	$(BIN)/aoi-gym train --scenario $(*D) --algo $(*F) --no-compare --overwrite --out runs/$@
 	cp runs/$@/policy.safetensors agents/weights/$(*D)-$(*F).safetensors
+
+generalist: $(VENV)/installed
+	$(BIN)/aoi-gym train --family all --steps 2e9 --overwrite --out runs/weights/generalist
+	cp runs/weights/generalist/policy.safetensors agents/weights/generalist.safetensors
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "aoi-gym needs Python 3.11 or later; try make PYTHON=python3.11")'

@@ -23,7 +23,7 @@ class Archive(NamedTuple):
     note: dict[str, Any]
 
 
-def _checksum(arrays: Mapping[str, NDArray[Any]], note: Mapping[str, Any]) -> str:
+def checksum(arrays: Mapping[str, NDArray[Any]], note: Mapping[str, Any]) -> str:
     digest = hashlib.sha256(json.dumps(note, sort_keys=True).encode())
     for name, array in sorted(arrays.items()):
         digest.update(f"{name}{array.dtype}{array.shape}".encode() + array.tobytes())
@@ -34,7 +34,7 @@ def write_archive(path: Path, arrays: Mapping[str, NDArray[Any]], note: Mapping[
     packed = {name: np.array(array, order="C") for name, array in arrays.items()}
     note = {"format_version": FORMAT_VERSION, **note}
     # One metadata key: safetensors orders several at random, and equal runs give equal files.
-    metadata = {"aoi_gym": json.dumps({**note, "sha256": _checksum(packed, note)})}
+    metadata = {"aoi_gym": json.dumps({**note, "sha256": checksum(packed, note)})}
     write_atomically(path, safetensors.numpy.save(packed, metadata))
 
 
@@ -50,7 +50,7 @@ def read_archive(path: Path, remedy: str = "restore it, or train again") -> Arch
         except (OSError, ValueError, TypeError, safetensors.SafetensorError) as error:
             raise InputError(f"the file is damaged or cut short ({error}); {remedy}") from None
         check_format_version(note.get("format_version"), CHECKPOINT_VERSION)
-        if note.pop("sha256", None) != _checksum(arrays, note):
+        if note.pop("sha256", None) != checksum(arrays, note):
             raise InputError(f"the file is damaged (its checksum does not match); {remedy}")
         return Archive(arrays, note)
 

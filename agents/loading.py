@@ -5,8 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym.agents import runs
-from aoi_gym.agents.archive import Archive, read_archive
+from aoi_gym.agents.archive import Archive, Arrays, read_archive, section
+from aoi_gym.agents.generalist.bidding import LearnedBids
+from aoi_gym.agents.generalist.shipped import warn_if_far
 from aoi_gym.agents.inference import HABITS, TrainedPolicy
+from aoi_gym.agents.settings import GENERALIST
 from aoi_gym.errors import AoIGymWarning, InputError, NotApplicableError
 from aoi_gym.scenario import PRESETS, Scenario
 
@@ -18,7 +21,7 @@ def read_weights(path: Path) -> Archive:
     """Read the weights that a run kept, given its folder or its policy file."""
     if not path.is_dir():
         archive = read_archive(path)
-        if "first.weight" not in archive.arrays:
+        if section(archive.arrays, "best"):
             raise InputError(f"{path} is a checkpoint to resume from; give its folder instead")
         return archive
     run, file = runs.open_run(path), path / runs.POLICY_FILE
@@ -29,12 +32,38 @@ def read_weights(path: Path) -> Archive:
     return archive
 
 
-def load_agent(path: Path, scenario: Scenario, name: str, transfer: bool = False) -> TrainedPolicy:
-    weights, note = read_weights(path)
+def load_agent(
+    path: Path, scenario: Scenario, name: str, transfer: bool = False
+) -> TrainedPolicy | LearnedBids:
+    archive = read_weights(path)
+    note = archive.note
+    is_general, is_same = note["algo"] == GENERALIST, _is_for(note, scenario)
+    weights = archive.arrays if is_general else fitted_weights(archive, scenario, name, transfer)
+    if "family" in note:
+        warn_if_far(archive, scenario, name)
+    elif not is_same and not transfer:
+        _warn(
+            f"{name} was trained on {note['scenario']!r}, whose parameters differ from these; "
+            "train here for a fair comparison"
+        )
+    if note["curve"][-1]["steps"] < note["settings"]["steps"]:
+        _warn(f"{name} has not finished training; aoi-gym train --resume continues it")
+    verdict = note["kept"].get("constraints_met", True)  # a family has none
+    if verdict is None:
+        _warn(f"no checkpoint of {name} surely met the constraints: validation could not tell")
+    elif not verdict:
+        _warn(f"no checkpoint of {name} met the constraints in validation")
+    policy = LearnedBids(scenario, weights) if is_general else TrainedPolicy(scenario, weights)
+    policy.name, policy.curve = name, note["curve"] if is_same and "family" not in note else []
+    return policy
+
+
+def fitted_weights(archive: Archive, scenario: Scenario, name: str, transfer: bool) -> Arrays:
+    """PPO's or DQN's weights as they run on this scenario, if they can."""
+    weights, note = archive
     trained_on, users = note["users"], runs.describe_users(scenario)
     origin = f"{name} was trained on {note['scenario']!r}"
     kinds, trained_kinds = _roles(users), _roles(trained_on)
-    is_same = _is_for(note, scenario)
     if problem := _misfit(note, scenario):
         raise NotApplicableError(f"{origin}, {problem}; train on this scenario")
     if note["settings"]["network"] == "flat" and kinds != trained_kinds:
@@ -47,19 +76,10 @@ def load_agent(path: Path, scenario: Scenario, name: str, transfer: bool = False
             f"{origin}, whose {len(trained_on)} users do not match these {len(users)} in number, "
             "kind or constraint; train on this scenario, or pass --transfer to try it anyway"
         )
-    if not is_same and not transfer:
-        _warn(f"{origin}, whose parameters differ from these; train here for a fair comparison")
-    if note["curve"][-1]["steps"] < note["settings"]["steps"]:
-        _warn(f"{name} has not finished training; aoi-gym train --resume continues it")
-    if note["kept"]["constraints_met"] is None:
-        _warn(f"no checkpoint of {name} surely met the constraints: validation could not tell")
-    elif not note["kept"]["constraints_met"]:
-        _warn(f"no checkpoint of {name} met the constraints in validation")
-    if not is_same:  # its habits were calibrated for its own scenario
-        weights = {key: array for key, array in weights.items() if key not in HABITS}
-    policy = TrainedPolicy(scenario, weights)
-    policy.name, policy.curve = name, note["curve"] if is_same else []
-    return policy
+    if _is_for(note, scenario):
+        return weights
+    # Its habits were calibrated for its own scenario.
+    return {key: array for key, array in weights.items() if key not in HABITS}
 
 
 def shipped_for(scenario: Scenario, algo: str, *, exactly: bool) -> Path | None:

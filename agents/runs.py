@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_gym.agents.settings import Settings, make_settings
+from aoi_gym.agents.archive import Archive, checksum, read_archive, write_archive
+from aoi_gym.agents.family import FOLDER, Family, open_family
+from aoi_gym.agents.settings import AnySettings, make_settings
 from aoi_gym.errors import InputError, check_whole, located
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 from aoi_gym.scenario.loading import SCENARIO_FILE, save_scenario
@@ -20,6 +22,7 @@ from aoi_gym.version import VERSION
 RUN_FILE = "run.json"
 POLICY_FILE = "policy.safetensors"
 CHECKPOINT_FILE = "checkpoint.safetensors"
+START_FILE = "start.safetensors"
 CURVE_FILE = "curve.csv"
 LOG_FOLDER = "tensorboard"
 REPORT_FILES = (
@@ -39,10 +42,12 @@ _LIBRARIES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 @dataclass(frozen=True)
 class Run:
     folder: Path
-    scenario: Scenario
+    scenario: Scenario  # of a family, its first network
     algo: str
     seed: int
-    settings: Settings
+    settings: AnySettings
+    family: Family | None = None
+    start: Archive | None = dataclasses.field(default=None, compare=False)  # weights to begin at
 
     def identity(self) -> dict[str, Any]:
         """What the run's weights record, so that they can be matched with their folder.
@@ -56,10 +61,16 @@ class Run:
             "scenario": self.scenario.name,
             "users": describe_users(self.scenario),
             **({"capacity": self.scenario.capacity} if self.scenario.is_wide else {}),
+            **({"family": self.family.describe()} if self.family else {}),
+            **({"from": _describe_start(self.start)} if self.start else {}),
         }
 
     def save(self) -> None:
         save_scenario(self.scenario, self.folder / SCENARIO_FILE)
+        if self.family:
+            self.family.save(self.folder)
+        if self.start:
+            write_archive(self.folder / START_FILE, *self.start)
         versions = {"aoi-gym": VERSION, "python": platform.python_version()}
         versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
         document = {
@@ -70,7 +81,9 @@ class Run:
     def check_owns(self, path: Path, note: Mapping[str, Any]) -> None:
         """Refuse weights that another run wrote."""
         mine, theirs = self.identity(), {**note["settings"], **note}
-        compared = {key: mine.get(key) for key in ("algo", "seed", "users", "capacity")}
+        compared = {
+            key: mine.get(key) for key in ("algo", "seed", "users", "capacity", "family", "from")
+        }
         compared |= mine["settings"]
         for key, value in compared.items():
             if key != "steps" and theirs.get(key) != value:
@@ -80,6 +93,14 @@ class Run:
                     f"({'it is for another scenario' if key == 'users' else cause}); "
                     "restore the folder's own files"
                 )
+
+
+def _describe_start(start: Archive) -> dict[str, Any]:
+    return {
+        "policy": start.note["source"],
+        "steps": start.note["kept"]["steps"],
+        "sha256": checksum(start.arrays, {}),
+    }
 
 
 def describe_users(scenario: Scenario) -> list[dict[str, Any]]:
@@ -97,7 +118,11 @@ def open_run(folder: Path) -> Run:
             raise InputError("it has no settings; restore it")
         algo = document.get("algo", "")
         settings = make_settings(scenario, algo, document["settings"])
-        return Run(folder, scenario, algo, check_whole("seed", document.get("seed"), 0), settings)
+        seed = check_whole("seed", document.get("seed"), 0)
+    with located(str(folder)):
+        family = open_family(folder, document["family"]) if "family" in document else None
+    start = read_archive(folder / START_FILE, "restore it") if "from" in document else None
+    return Run(folder, scenario, algo, seed, settings, family, start)
 
 
 def reopen_run(
@@ -129,7 +154,7 @@ def find_runs(folder: Path) -> list[Path]:
     if (folder / RUN_FILE).exists():
         return [folder]
     found = [path.parent for depth in (1, 2) for path in folder.glob("*/" * depth + RUN_FILE)]
-    ours = re.compile(r"(ppo|dqn)(/seed-\d+)?|seed-\d+")
+    ours = re.compile(r"(ppo|dqn|generalist)(/seed-\d+)?|seed-\d+")
     found = [path for path in found if ours.fullmatch(path.relative_to(folder).as_posix())]
     return sorted(found, key=lambda path: (path.parent, len(path.name), path.name))
 
@@ -138,6 +163,7 @@ def clear_runs(folder: Path) -> None:
     """Delete the files that training wrote, and none of the user's own."""
     for run in find_runs(folder):
         stale = [*run.glob(f"{LOG_FOLDER}/events.out.*"), *(folder / name for name in REPORT_FILES)]
-        names = (CHECKPOINT_FILE, POLICY_FILE, CURVE_FILE, RUN_FILE)
+        stale += run.glob(f"{FOLDER}/network-*.json")
+        names = (CHECKPOINT_FILE, POLICY_FILE, START_FILE, CURVE_FILE, RUN_FILE)
         for path in [*stale, *(run / name for name in names)]:
             path.unlink(missing_ok=True)

@@ -13,6 +13,7 @@ from aoi_gym.scenario.readers.text import normalise, parse_number
 from aoi_gym.scenario.timescales import RELAXATIONS, time_scales
 
 ALGORITHMS = ("ppo", "dqn")
+GENERALIST = "generalist"  # the policy, and the algorithm that trains it
 NETWORKS = ("shared", "flat")
 VALIDATION_REPLICAS = 8
 _USUAL_SLOTS = 800_000  # of a validation
@@ -44,11 +45,15 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_choice("network", self.network, NETWORKS)
-        for field in dataclasses.fields(self):
-            if field.type is not str:
-                check = check_whole if field.type is int else check_number
-                value = check(field.name, getattr(self, field.name), *field.metadata["limits"])
-                object.__setattr__(self, field.name, value)
+        _check_numbers(self)
+
+
+def _check_numbers(settings: Any) -> None:
+    for field in dataclasses.fields(settings):
+        if field.type is not str:
+            check = check_whole if field.type is int else check_number
+            value = check(field.name, getattr(settings, field.name), *field.metadata["limits"])
+            object.__setattr__(settings, field.name, value)
 
 
 @dataclass(frozen=True)
@@ -72,18 +77,38 @@ class DQNSettings(Settings):
     exploration_final_eps: float = _between(0, 1)
 
 
-_TYPES = {"ppo": PPOSettings, "dqn": DQNSettings}
+@dataclass(frozen=True)
+class GeneralistSettings:
+    steps: int = _between(1, 10**13)  # slots of training, over both branches of each fork
+    networks: int = _between(1, 10_000)  # visited in a round
+    visit_work: int = _between(1000, 10**10)  # slots × users of one visit, at most
+    forks: int = _between(100, 1_000_000)  # of one visit, at most
+    margin_step: float = _between(1e-6, 100)  # see `from_regrets`
+    updates: int = _between(1, 100_000)  # of the network, in a round
+    learning_rate: float = _between(1e-8, 1)  # falls linearly, as does `margin_step`
+    validations: int = _between(1, 10_000)
+    validation_slots: int = _between(32, 10**12)
+
+    def __post_init__(self) -> None:
+        _check_numbers(self)
+
+
+AnySettings = Settings | GeneralistSettings
+_TYPES = {"ppo": PPOSettings, "dqn": DQNSettings, GENERALIST: GeneralistSettings}
 
 
 def make_settings(
     scenario: Scenario,
     algo: str,
     overrides: Mapping[str, Any] | None = None,
-    base: Settings | None = None,
-) -> Settings:
+    base: AnySettings | None = None,
+    *,
+    is_family: bool = False,
+) -> AnySettings:
     """Apply the overrides to `base`, or to the scenario's defaults."""
-    check_choice("algo", algo, ALGORITHMS)
-    defaults = base or _defaults(scenario, algo)
+    check_choice("algo", algo, _TYPES)
+    is_general = algo == GENERALIST
+    defaults = base or (_general(scenario, is_family) if is_general else _defaults(scenario, algo))
     names = [field.name for field in dataclasses.fields(defaults)]
     changes: dict[str, Any] = {}
     for written, value in (overrides or {}).items():
@@ -97,7 +122,7 @@ def make_settings(
             value = normalise(value) if is_word else parse_number(name, value, is_fraction=False)
         changes[name] = value
     settings = dataclasses.replace(defaults, **changes)
-    if base is None and "validations" not in changes:
+    if base is None and "validations" not in changes and not is_general:
         count = _validations(settings.steps, defaults.validation_slots)
         settings = dataclasses.replace(settings, validations=count)
     return settings
@@ -108,7 +133,7 @@ def overrides_for_each(
 ) -> dict[str, dict[str, Any]]:
     """When both algorithms train, each skips the hyperparameters that only the other has."""
     for algo in algos:
-        check_choice("algo", algo, ALGORITHMS)
+        check_choice("algo", algo, _TYPES)
     own = {algo: {field.name for field in dataclasses.fields(_TYPES[algo])} for algo in algos}
     known = set().union(*own.values())
     return {
@@ -119,7 +144,7 @@ def overrides_for_each(
 
 def settings_for_each(
     scenario: Scenario, algos: Sequence[str], overrides: Mapping[str, Any]
-) -> dict[str, Settings]:
+) -> dict[str, AnySettings]:
     shares = overrides_for_each(algos, overrides)
     return {algo: make_settings(scenario, algo, own) for algo, own in shares.items()}
 
@@ -135,6 +160,20 @@ def _validation_slots(scenario: Scenario) -> int:
     needed = max(RELAXATIONS * time_scales(scenario).relaxation, _SWINGS * swing)
     affordable = min(VALIDATION_REPLICAS * math.ceil(needed), 16_000_000, 64_000_000 // users)
     return max(min(_USUAL_SLOTS, 16_000_000 // users), affordable)
+
+
+def _general(scenario: Scenario, is_family: bool) -> GeneralistSettings:
+    return GeneralistSettings(
+        steps=400_000_000 if is_family else 400_000_000 // (len(scenario.users) + 3),
+        networks=48 if is_family else 4,
+        visit_work=4_000_000,
+        forks=8000,
+        margin_step=0.4,
+        updates=150 if is_family else 40,
+        learning_rate=1e-3,
+        validations=4,
+        validation_slots=1_500_000 if is_family else _validation_slots(scenario),
+    )
 
 
 def _defaults(scenario: Scenario, algo: str) -> Settings:
@@ -177,7 +216,8 @@ def _defaults(scenario: Scenario, algo: str) -> Settings:
         gradient_steps=8,
         target_update_interval=4096 // shrink,
         exploration_fraction=0.3,
-        exploration_initial_eps=0.5,
-        exploration_final_eps=0.1 * min(plan.spare_share, 1),
+        # Random actions beyond the spare slots would overload the queues and inflate their prices.
+        exploration_initial_eps=0.5 * min(plan.spare_share, 1),
+        exploration_final_eps=0.025 * min(plan.spare_share, 1),
         **shared,
     )

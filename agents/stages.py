@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,18 @@ import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from aoi_gym.agents import glimpses, runs
-from aoi_gym.agents.archive import CHECKPOINT_VERSION, Archive, Arrays, section, write_archive
+from aoi_gym.agents.archive import Archive, Arrays, section
 from aoi_gym.agents.dqn import SchedulingDQN
 from aoi_gym.agents.habits import with_habits
-from aoi_gym.agents.inference import HABITS
+from aoi_gym.agents.inference import HABITS, TrainedPolicy
 from aoi_gym.agents.learner import Learner
 from aoi_gym.agents.ppo import SchedulingPPO
 from aoi_gym.agents.practice import PracticeEnv
+from aoi_gym.agents.progress import Progress
+from aoi_gym.agents.seeding import seeded
 from aoi_gym.agents.settings import DQNSettings, PPOSettings
-from aoi_gym.agents.validation import best_point, curve_point, validate
-from aoi_gym.dynamics.streams import Purpose, stream_keys
+from aoi_gym.agents.validation import curve_point, validate
 from aoi_gym.simulation.statistics import Result
-from aoi_gym.storage import write_csv
 
 _LOGGED_USERS = 30
 _NEVER = 2**62  # SB3's own log waits for `_log`
@@ -31,13 +30,13 @@ class Trainer:
     """Each stage is seeded by the steps before it, so resuming needs no generator's state."""
 
     def __init__(self, run: runs.Run, checkpoint: Archive | None) -> None:
-        self._run = run
-        self.curve: list[dict[str, Any]] = []
-        self._best: Arrays = {}
-        self._glimpses: list[dict[str, Any]] = []
-        env, settings = PracticeEnv(run.scenario, run.settings, run.seed), run.settings
-        with _seeded(run.seed, 0):
-            assert isinstance(settings, PPOSettings | DQNSettings)
+        self._run, self._progress, settings = run, Progress(run, checkpoint), run.settings
+        assert isinstance(settings, PPOSettings | DQNSettings)
+        self.curve = self._progress.curve
+        self._glimpses = checkpoint.note.get("glimpses", []) if checkpoint else []
+        self._progress.extras["glimpses"] = self._glimpses
+        env = PracticeEnv(run.scenario, settings, run.seed)
+        with seeded(run.seed, 0):
             self._model: Learner = (
                 SchedulingPPO(env, settings)
                 if isinstance(settings, PPOSettings)
@@ -45,7 +44,9 @@ class Trainer:
             )
         if checkpoint:
             self._restore(checkpoint)
-            self._publish()
+            self._progress.publish()
+        elif run.start:
+            self._begin_at(run.start.arrays)
 
     def stages(self, on_steps: Callable[[int], None]) -> Iterator[dict[str, Any]]:
         """Train to the end, and yield each point of the curve once it is on disk."""
@@ -64,10 +65,13 @@ class Trainer:
             return True
 
         try:
+            if run.start and not self.curve:
+                _log(logger, self._validate_and_save(run.start.arrays), 0)
+                yield self.curve[-1]
             for end in ends.astype(int) * model.rollout_steps:
                 if end <= model.num_timesteps:
                     continue
-                with _seeded(run.seed, model.num_timesteps + 1) as rng:
+                with seeded(run.seed, model.num_timesteps + 1) as rng:
                     model.practice.rng, remaining = rng, int(end) - model.num_timesteps
                     model.learn(remaining, report, log_interval=_NEVER, reset_num_timesteps=False)
                 result = self._validate_and_save()
@@ -76,45 +80,39 @@ class Trainer:
         finally:
             logger.close()
 
-    def _validate_and_save(self) -> Result:
+    def _validate_and_save(self, start: Arrays | None = None) -> Result:
         run, env = self._run, self._model.practice
         network, slots = _to_arrays(self._model.scorer.state_dict()), run.settings.validation_slots
         slots //= 2 if env.queues.are_slow else 8  # of calibration
-        weights = with_habits(run.scenario, env.queues, network, env.centre, slots, run.seed)
-        result, levels = validate(run, weights), weights[HABITS[0]]
-        self.curve.append(curve_point(run.scenario, self._model.num_timesteps, result, levels))
+        weights = start or with_habits(
+            run.scenario, env.queues, network, env.centre, slots, run.seed
+        )
+        result = validate(run, TrainedPolicy(run.scenario, weights))
+        levels, rows = weights.get(HABITS[0], env.centre), run.scenario.constraints
+        prices = [
+            row.base_price * max(x, 1) ** row.power for row, x in zip(rows, levels, strict=True)
+        ]
+        point = curve_point(run.scenario, self._model.num_timesteps, result, np.array(prices))
         env.follow(levels)
-        if best_point(self.curve) is self.curve[-1]:
-            self._best = weights
         optimiser = self._model.policy.optimizer.state_dict()["state"]
         sections = {
-            "best": self._best,
             "policy": _to_arrays(self._model.policy.state_dict()),
             "env": self._model.practice.arrays(),
             **{f"optimiser/{index}": _to_arrays(state) for index, state in optimiser.items()},
         }
-        arrays = {f"{name}/{key}": a for name, part in sections.items() for key, a in part.items()}
-        note = {**self._note(), "format_version": CHECKPOINT_VERSION}
-        write_archive(self._run.folder / runs.CHECKPOINT_FILE, arrays, note)
-        self._publish()
+        self._progress.save(point, np.array(result.replica_costs), weights, sections)
         return result
 
-    def _note(self) -> dict[str, Any]:
-        progress = {"curve": self.curve, "kept": best_point(self.curve), "glimpses": self._glimpses}
-        return self._run.identity() | progress
-
-    def _publish(self) -> None:
-        """Write the files that follow from the checkpoint."""
-        note = self._note()
-        write_archive(self._run.folder / runs.POLICY_FILE, self._best, note)
-        rows = [{**point, "kept": point is note["kept"]} for point in self.curve]
-        write_csv(self._run.folder / runs.CURVE_FILE, rows)
+    def _begin_at(self, weights: Arrays) -> None:
+        """PPO's critic is not among the weights that a run keeps, so it starts afresh."""
+        network = _to_tensors({key: array for key, array in weights.items() if key not in HABITS})
+        for name, module in self._model.policy.named_modules():
+            if name.endswith("scorer"):  # DQN has a second one, for its targets
+                module.load_state_dict(network)
 
     def _restore(self, checkpoint: Archive) -> None:
         arrays, model = checkpoint.arrays, self._model
-        self.curve, self._best = checkpoint.note["curve"], section(arrays, "best")
         model.num_timesteps = self.curve[-1]["steps"]
-        self._glimpses = checkpoint.note.get("glimpses", [])
         model.policy.load_state_dict(_to_tensors(section(arrays, "policy")))
         optimiser = model.policy.optimizer.state_dict()
         for index in optimiser["param_groups"][0]["params"]:
@@ -122,22 +120,6 @@ class Trainer:
                 optimiser["state"][index] = _to_tensors(state)
         model.policy.optimizer.load_state_dict(optimiser)
         model.practice.restore(section(arrays, "env"), checkpoint.note["format_version"])
-
-
-@contextmanager
-def _seeded(seed: int, stage: int) -> Iterator[np.random.Generator]:
-    """Seed the global generators that SB3 draws from, use one thread, and undo both after."""
-    keys = stream_keys(seed, 3, Purpose.TRAINING, stage).tolist()
-    threads, numpy_state = torch.get_num_threads(), np.random.get_state()
-    with torch.random.fork_rng(devices=[]):
-        torch.set_num_threads(1)
-        torch.manual_seed(keys[0])
-        np.random.seed(keys[1] % 2**32)
-        try:
-            yield np.random.default_rng(keys[2])
-        finally:
-            torch.set_num_threads(threads)
-            np.random.set_state(numpy_state)
 
 
 def _to_arrays(tensors: dict[str, torch.Tensor]) -> Arrays:

@@ -8,10 +8,12 @@ from typing import Any
 
 from aoi_gym.agents import runs
 from aoi_gym.agents.archive import Archive, read_archive
-from aoi_gym.agents.settings import make_settings
+from aoi_gym.agents.family import FamilyLike, Ranges
+from aoi_gym.agents.settings import GENERALIST
+from aoi_gym.agents.starting import choose_algo, new_run, read_sources, refuse_new_sources
 from aoi_gym.agents.validation import best_point
-from aoi_gym.errors import AoIGymWarning, InputError, check_whole
-from aoi_gym.scenario import ScenarioLike, load_scenario
+from aoi_gym.errors import AoIGymWarning, InputError, counted
+from aoi_gym.scenario import ScenarioLike
 from aoi_gym.simulation.verdicts import VERDICTS
 from aoi_gym.storage import refuse_existing, safe_name, unused_path
 from aoi_gym.terminal import progress_bar, say
@@ -31,22 +33,34 @@ def train(
     overwrite: bool = False,
     progress: bool = True,
     callback: Callback | None = None,
+    start: str | os.PathLike[str] | None = None,
+    family: FamilyLike | None = None,
+    ranges: Ranges | None = None,
 ) -> Path:
-    """Train "ppo" or "dqn" from scratch, and return the run folder for `make_policy`.
+    """Train "ppo", "dqn" or "generalist", and return the run folder for `make_policy`.
 
-    A new run defaults to PPO on `paper` with seed 0, in a new folder under `runs/`. With `resume`,
-    the run in `out` supplies whatever is left out. `callback` gets each row of the learning curve.
+    A new run defaults to PPO from scratch on `paper` with seed 0, in a new folder under `runs/`.
+
+    Args:
+        resume: Continue the run in `out`, which supplies whatever is left out.
+        callback: Gets each row of the learning curve.
+        start: Fine-tune these weights: "generalist", "ppo", "dqn" or a run folder.
+        family: Train the generalist's network across these networks: a folder of scenario files,
+            a family of `generate_scenario` or "all" of them, or a list of such or of scenarios.
+        ranges: Or across variants of `scenario`, as in {"success": (0.5, 0.9)}.
     """
     overrides = {**(hyperparameters or {}), **({} if steps is None else {"steps": steps})}
     if resume:
         if out is None or overwrite:
             raise InputError("resume needs out, the run's folder, and rules out overwrite")
+        refuse_new_sources(start, family, ranges)
         run = runs.reopen_run(Path(out), scenario, algo, seed, overrides)
     else:
-        scenario, algo = load_scenario("paper" if scenario is None else scenario), algo or "ppo"
-        settings = make_settings(scenario, algo, overrides)
-        folder = Path(out or unused_path(Path("runs") / f"{safe_name(scenario.name)}-{algo}"))
-        run = runs.Run(folder, scenario, algo, check_whole("seed", seed or 0, 0), settings)
+        scenario, networks, weights = read_sources(scenario, start, family, ranges)
+        algo = choose_algo(algo, networks, weights) or "ppo"
+        name = "family" if networks else safe_name(scenario.name)
+        folder = Path(out or unused_path(Path("runs") / f"{name}-{algo}"))
+        run = new_run(folder, scenario, algo, seed or 0, overrides, networks, weights)
         refuse_existing(folder, overwrite, "--resume or --overwrite")
         runs.clear_runs(folder)
         run.save()
@@ -60,9 +74,12 @@ def finish_run(run: runs.Run, progress: bool = True, callback: Callback | None =
     if run != runs.open_run(run.folder):
         run.save()
 
-    from aoi_gym.agents.stages import Trainer  # torch takes seconds, so bad input is refused first
+    # torch takes seconds, so bad input is refused first.
+    from aoi_gym.agents.generalist.rounds import GeneralistTrainer
+    from aoi_gym.agents.stages import Trainer
 
-    trainer, label = Trainer(run, checkpoint), f"{run.algo} seed {run.seed}"
+    trainer = (GeneralistTrainer if run.algo == GENERALIST else Trainer)(run, checkpoint)
+    label = f"{run.algo} seed {run.seed}"
     if progress and trainer.curve:
         say(f"{label}: resuming after {trainer.curve[-1]['steps']:,} steps")
     with progress_bar(label, run.settings.steps, progress) as advance:
@@ -74,6 +91,8 @@ def finish_run(run: runs.Run, progress: bool = True, callback: Callback | None =
     kept = best_point(trainer.curve)
     if progress:
         say(f"{label}: kept the checkpoint at {kept['steps']:,} steps in {run.folder}")
+    if run.family:
+        return
     if kept["constraints_met"] is None:
         warnings.warn(
             f"{label}: validation could not tell whether the kept checkpoint is stable and meets "
@@ -103,6 +122,9 @@ def _last_checkpoint(run: runs.Run) -> Archive | None:
 
 
 def _describe(point: Mapping[str, Any]) -> str:
+    if "networks" in point:
+        over = counted(point["networks"], "network")
+        return f"{point['steps']:>10,} steps, validation cost {point['cost']:.5g} over {over}"
     verdict = VERDICTS[point["constraints_met"]]
     if point["cost"] is None:
         return f"{point['steps']:>10,} steps, unstable"

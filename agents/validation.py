@@ -2,12 +2,14 @@
 
 from typing import Any
 
-from aoi_gym.agents.inference import TrainedPolicy, Weights
+import numpy as np
+
 from aoi_gym.agents.runs import Run
 from aoi_gym.agents.settings import VALIDATION_REPLICAS
 from aoi_gym.dynamics.streams import Purpose
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.planning import Floats
+from aoi_gym.simulation.rules import Policy
 from aoi_gym.simulation.schedule import Schedule, default_warmup
 from aoi_gym.simulation.simulator import simulate
 from aoi_gym.simulation.statistics import Result, summarise
@@ -18,21 +20,21 @@ _MAX_WARMUP = 4_000_000  # user-slots
 _SHORTFALL_MARKUP = 2
 
 
-def validate(run: Run, weights: Weights) -> Result:
+def validate(run: Run, policy: Policy) -> Result:
     scenario = run.scenario
     warmup = min(default_warmup(scenario), _MAX_WARMUP // len(scenario.users))
     slots = run.settings.validation_slots // VALIDATION_REPLICAS
     schedule = Schedule(slots, warmup, run.seed, Purpose.VALIDATION, VALIDATION_REPLICAS)
-    measurement = simulate(scenario, TrainedPolicy(scenario, weights), schedule, threads=1)
+    measurement = simulate(scenario, policy, schedule, threads=1)
     # All checkpoints get the same start, so their misses still rank them.
     return summarise(run.algo, scenario, measurement, excuse_start=False)
 
 
-def curve_point(scenario: Scenario, steps: int, result: Result, levels: Floats) -> dict[str, Any]:
+def curve_point(scenario: Scenario, steps: int, result: Result, prices: Floats) -> dict[str, Any]:
+    """`prices` are the constraints' multipliers."""
     charge = 0.0
-    for row, level in zip(scenario.constraints, levels, strict=True):
+    for row, price in zip(scenario.constraints, prices, strict=True):
         if (seen := vars(result.users[row.user])[row.measure]) is not None:
-            price = row.base_price * max(level, 1) ** row.power
             charge += price * row.unit * max(row.direction * (seen - row.limit), 0)
     return {
         "steps": steps,
@@ -44,16 +46,30 @@ def curve_point(scenario: Scenario, steps: int, result: Result, levels: Floats) 
     }
 
 
+def doubt(costs: Floats, start: Floats) -> float:
+    """Two standard errors of the cost over the start's, on the same luck.
+
+    A checkpoint must beat the start by that share, so that luck alone cannot replace the start.
+    """
+    if len(costs) != len(start) or len(costs) < 2:
+        return 0.0
+    ratios = np.log(np.maximum(costs, 1e-12) / np.maximum(start, 1e-12))
+    return float(2 * ratios.std(ddof=1) / np.sqrt(len(ratios)))
+
+
 def best_point(curve: list[dict[str, Any]]) -> dict[str, Any]:
     """The cheapest checkpoint that meets the constraints, else the nearest; the later on a tie."""
 
     def rank(point: dict[str, Any]) -> tuple[int, float, float, int]:
         if point["cost"] is None:
             return 3, 0, 0, -point["steps"]
+        cost = point["cost"] + point.get("doubt", 0)
+        if "networks" in point:  # a family's cost already charges for its constraints
+            return 0, 0, cost, -point["steps"]
         standing = list(VERDICTS).index(point["constraints_met"])
         # Near its limit a slow queue is often undecided, and the charge covers that.
         standing *= not (point["constraints_met"] is None and point.get("stable"))
         charge = point["shortfall_charge"]
-        return standing, charge * (standing == 2), point["cost"] + charge, -point["steps"]
+        return standing, charge * (standing == 2), cost + charge, -point["steps"]
 
     return min(curve, key=rank)

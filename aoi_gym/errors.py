@@ -86,6 +86,7 @@ def check_whole(field: str, value: object, low: int, high: int = 10**15) -> int:
     """Return `value` as an int if it is a whole number in [low, high]."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not low <= value <= high or value % 1:  # type: ignore[operator]
-        limits = f"from {low:,} to {high:,}" if high < 10**15 else f"of at least {low:,}"
+        names_high = high < 10**15 or (is_number and value > high)  # type: ignore[operator]
+        limits = f"from {low:,} to {high:,}" if names_high else f"of at least {low:,}"
         raise InputError(f"{field} must be a whole number {limits}, not {quote(value)}", field)
     return int(value)  # type: ignore[call-overload,no-any-return]

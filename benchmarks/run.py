@@ -102,12 +102,6 @@ def rules() -> None:
             return user.weight * user.success_now * (user.aoi - user.packet_age) ** power
         return user.success_now * user.price * user.backlog
 
-    def simulating(policy: Any, name: str, slots: int) -> Work:
-        # Built off the clock, and without the bounds: both would hide a slow rule.
-        scenario = aoi_gym.load_scenario(name)
-        built, schedule = aoi_gym.make_policy(policy, scenario), make_schedule(scenario, slots, 0)
-        return lambda: simulate(scenario, built, schedule, threads=1)
-
     for name, slots in (("mixed", 2_000_000), ("large", 200_000)):
         sides = (simulating(policy, name, slots) for policy in ("max_weight", rule))
         built_in, own, ratio = alternate(next(sides), next(sides), 15, time.process_time)
@@ -156,27 +150,34 @@ def training() -> None:
     report("time to 2% of the optimum: stock PPO / defaults", detail, spent / reached[0], "≥ 5")
 
 
-def network(users: int) -> aoi_gym.Scenario:
+def network(users: int, capacity: int = 1) -> aoi_gym.Scenario:
     """Half AoI, a fifth latency and the rest throughput users, at a load of one half."""
     ten = [User("aoi", arrival=0.5, success=0.8)] * 5
-    ten += [User("latency", arrival=0.8 / users, success=0.8, max_latency=20)] * 2
-    ten += [User("throughput", success=0.8, min_throughput=0.8 / users)] * 3
-    return aoi_gym.Scenario(ten * (users // 10))
+    rate = 0.8 * capacity / users
+    ten += [User("latency", arrival=rate, success=0.8, max_latency=20)] * 2
+    ten += [User("throughput", success=0.8, min_throughput=rate)] * 3
+    return aoi_gym.Scenario(ten * (users // 10), capacity=capacity)
+
+
+def simulating(policy: Any, source: Any, slots: int) -> Work:
+    """Build the policy off the clock, and leave out the bounds: both would hide a slow rule."""
+    scenario = aoi_gym.load_scenario(source)
+    built, schedule = aoi_gym.make_policy(policy, scenario), make_schedule(scenario, slots, 0)
+    return lambda: simulate(scenario, built, schedule, threads=1)
 
 
 def scale() -> None:
-    def simulating(name: str, users: int) -> Work:
-        scenario = network(users)
-        policy, slots = aoi_gym.make_policy(name, scenario), 80_000_000 // users
-        return lambda: aoi_gym.evaluate(scenario, policy, slots=slots, warmup=0, threads=1)
+    def rule(name: str, users: int, capacity: int = 1) -> Work:
+        return simulating(name, network(users, capacity), 80_000_000 // users)
 
     def vector(users: int) -> Work:
         env = gym.make_vec("AoIScheduling-v0", 16, scenario=network(users))
         return stepping(env, 500_000 // users)
 
     sides: dict[str, tuple[Callable[[int], Work], float]] = {
-        "πH": (functools.partial(simulating, "pi_h"), 80e6),
-        "`whittle`": (functools.partial(simulating, "whittle"), 80e6),
+        "πH": (functools.partial(rule, "pi_h"), 80e6),
+        "`whittle`": (functools.partial(rule, "whittle"), 80e6),
+        "`generalist`": (functools.partial(rule, "generalist"), 80e6),
         "vector env of 16": (vector, 8e6),
     }
     for name, (make, user_slots) in sides.items():
@@ -184,6 +185,9 @@ def scale() -> None:
             before, after, ratio = alternate(make(few), make(many), 5)
             detail = f"{1e9 * after / user_slots:.1f} ns, {1e9 * before / user_slots:.1f} ns"
             report(f"{name}, a user and slot: {many:,} users / {few}", detail, ratio, "≤ 1.5")
+    one, many_a_slot, ratio = alternate(rule("whittle", 1000), rule("whittle", 1000, 100), 5)
+    detail = f"{many_a_slot / 0.08:.1f} ns, {one / 0.08:.1f} ns"
+    report("`whittle` at 1,000 users: K = 100 / K = 1", detail, ratio, "≤ 3")
 
 
 def python(code: str) -> str:

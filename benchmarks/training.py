@@ -1,7 +1,7 @@
 """Train with the defaults, and compare with the optimum: python benchmarks/training.py [CASE ...].
 
-A case is NETWORK:ALGO:SEED, such as heavy-two:ppo:0. Without any, all of docs/training.md's are run,
-which takes about half an hour. The runs go to runs/benchmark/.
+A case is NETWORK:ALGO:SEED, such as heavy-two:ppo:0. Without any, all of docs/results.md's are
+run, which takes about half an hour. The runs go to runs/benchmark/.
 """
 
 import functools

@@ -74,6 +74,7 @@ def show(comparison: "Comparison", as_json: bool, all_users: bool = False) -> No
 
 def save(comparison: "Comparison", sources: Mapping[str, str | Path], folder: Path) -> None:
     """Save the comparison, the trained agents' learning curves, and the map of service."""
+    from aoi_gym.agents.generalist.bidding import LearnedBids
     from aoi_gym.agents.inference import TrainedPolicy
     from aoi_gym.agents.loading import read_weights, shipped_for
     from aoi_gym.agents.runs import REPORT_FILES
@@ -94,7 +95,11 @@ def save(comparison: "Comparison", sources: Mapping[str, str | Path], folder: Pa
             for label, source in sources.items()
             if source in ALGORITHMS or trained_path(source)
         }
-    agents = {label: agent for label, agent in built.items() if isinstance(agent, TrainedPolicy)}
+    agents = {
+        label: agent
+        for label, agent in built.items()
+        if isinstance(agent, TrainedPolicy | LearnedBids)
+    }
     if curves := {label: agent.curve for label, agent in agents.items() if agent.curve}:
         for label in curves:
             source = sources[label]

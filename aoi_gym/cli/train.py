@@ -1,5 +1,6 @@
 """`train`: one or several runs, and then their comparison with the paper's policies."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,17 +10,21 @@ import typer
 from aoi_gym.cli import evaluate, options
 from aoi_gym.errors import InputError
 from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.readers.text import parse_number
 from aoi_gym.storage import refuse_existing, safe_name, unused_path
 from aoi_gym.terminal import say
 
 if TYPE_CHECKING:
+    from aoi_gym.agents.archive import Archive
+    from aoi_gym.agents.family import Family
     from aoi_gym.agents.runs import Run
 
 
 def train(
     source: options.Source = None,
     algos: Annotated[
-        list[str] | None, typer.Option("--algo", metavar="ppo|dqn", help="[default: both]")
+        list[str] | None,
+        typer.Option("--algo", metavar="ppo|dqn|generalist", help="[default: ppo and dqn]"),
     ] = None,
     steps: options.Steps = None,
     seed: Annotated[int | None, typer.Option(min=0, metavar="N", help="[default: 0]")] = None,
@@ -39,11 +44,33 @@ def train(
     slots: options.Slots = None,
     optimum: options.Optimum = None,
     as_json: options.Json = False,
+    start: Annotated[
+        str | None,
+        typer.Option("--from", metavar="P", help="Fine-tune generalist, ppo, dqn or a run folder."),
+    ] = None,
+    family: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="F",
+            help="Train one policy across a folder of scenarios, a generated family, or all.",
+        ),
+    ] = None,
+    ranges: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--range",
+            metavar="KEY=LOW:HIGH",
+            help="Train one policy across variants of --scenario.",
+        ),
+    ] = None,
 ) -> None:
-    """Train PPO and DQN, and compare them with the paper's policies."""
+    """Train PPO and DQN, or fine-tune a policy, and compare with the baselines."""
     overrides = options.hyperparameters(hyper, config, steps)
-    scenario = options.scenario_from(source, changes)
+    limits = _ranges(ranges)
+    scenario = options.scenario_from(source, changes, start if changes and _is_run(start) else None)
+    given = scenario if source or changes else None
     from aoi_gym.agents import runs as run_folders
+    from aoi_gym.agents.starting import choose_algo, read_sources, refuse_new_sources
     from aoi_gym.agents.training import finish_run
     from aoi_gym.comparison.policies import make_policy
     from aoi_gym.simulation.schedule import make_schedule
@@ -51,12 +78,18 @@ def train(
     if resume:
         if overwrite:
             raise InputError("--resume and --overwrite rule each other out; keep one")
-        out = out or _latest(_default_folder(scenario, algos))
-        given = scenario if source or changes else None
+        refuse_new_sources(start, family, ranges)
+        out = out or _latest(_default_folder(scenario.name, algos))
         runs = _reopen(out, given, algos, _seed_range(seed, seeds), overrides)
     else:
-        out = out or unused_path(_default_folder(scenario, algos))
-        runs = _plan(out, scenario, algos, _seed_range(seed, seeds) or [0], overrides)
+        scenario, networks, weights = read_sources(given, start, family or None, limits)
+        for algo in algos or []:
+            choose_algo(algo, networks, weights)
+        if needed := choose_algo(None, networks, weights):
+            algos = [needed]
+        out = out or unused_path(_default_folder("family" if networks else scenario.name, algos))
+        numbers = _seed_range(seed, seeds) or [0]
+        runs = _plan(out, scenario, algos, numbers, overrides, networks, weights)
         refuse_existing(out, overwrite, "--resume or --overwrite")
     make_schedule(runs[0].scenario, slots)
     if baseline:
@@ -72,12 +105,31 @@ def train(
     except (KeyboardInterrupt, OSError):
         say(f"stopped; to go on from the last checkpoint: aoi-gym train --resume --out {out}")
         raise
-    if compare:
+    if runs[0].family:
+        say(f"to use it: aoi-gym evaluate --scenario FILE --policy {out} --baseline generalist")
+    elif compare:
         _compare(runs, out, baseline, slots, optimum, as_json)
 
 
-def _default_folder(scenario: Scenario, algos: list[str] | None) -> Path:
-    return Path("runs") / "-".join(map(safe_name, [scenario.name, *(algos or [])]))
+def _is_run(start: str | None) -> bool:
+    return bool(start) and os.path.isdir(str(start))  # noqa: PTH112 (it takes long names)
+
+
+def _ranges(written: list[str] | None) -> dict[str, tuple[float, float]]:
+    ranges = {}
+    for key, text in options.pairs("--range", written).items():
+        low, colon, high = text.partition(":")
+        if not colon:
+            raise InputError(f"--range needs KEY=LOW:HIGH, such as {key}=0.5:0.9", "--range")
+        ranges[key] = (
+            parse_number(key, low, is_fraction=False),
+            parse_number(key, high, is_fraction=False),
+        )
+    return ranges
+
+
+def _default_folder(name: str, algos: list[str] | None) -> Path:
+    return Path("runs") / "-".join(map(safe_name, [name, *(algos or [])]))
 
 
 def _latest(folder: Path) -> Path:
@@ -97,20 +149,24 @@ def _plan(
     algos: list[str] | None,
     seeds: list[int],
     overrides: Mapping[str, Any],
+    family: "Family | None",
+    start: "Archive | None",
 ) -> "list[Run]":
-    from aoi_gym.agents.runs import Run
-    from aoi_gym.agents.settings import ALGORITHMS, settings_for_each
+    from aoi_gym.agents.settings import ALGORITHMS, overrides_for_each
+    from aoi_gym.agents.starting import new_run
 
-    settings = settings_for_each(scenario, algos or ALGORITHMS, overrides)
+    shares = overrides_for_each(algos or ALGORITHMS, overrides)
     return [
-        Run(
-            out / (algo * (len(settings) > 1)) / (f"seed-{seed}" * (len(seeds) > 1)),
+        new_run(
+            out / (algo * (len(shares) > 1)) / (f"seed-{seed}" * (len(seeds) > 1)),
             scenario,
             algo,
             seed,
-            settings[algo],
+            own,
+            family,
+            start,
         )
-        for algo in settings
+        for algo, own in shares.items()
         for seed in seeds
     ]
 
@@ -149,6 +205,7 @@ def _compare(
     optimum: bool | None,
     as_json: bool,
 ) -> None:
+    from aoi_gym.agents.runs import START_FILE
     from aoi_gym.comparison.evaluation import evaluate as compare
 
     scenario, has_seeds = runs[0].scenario, len({run.seed for run in runs}) > 1
@@ -156,21 +213,33 @@ def _compare(
     rivals = ["pi_h", *["pi_vw"] * any(limited), *["pi_rd"] * (any(limited) and all(limited))]
     default = "pi_vw" if any(limited) else "pi_h"
     if (
-        scenario.spare_share <= 0 or scenario.is_wide
+        scenario.spare_share <= 0 or scenario.is_wide or runs[0].start
     ):  # the paper's policies do not apply, or ignore its keys
         rivals, default = ["max_weight", "whittle"], "whittle"
     agents = {
-        run.algo: str((run.folder.parent if has_seeds else run.folder).absolute()) for run in runs
+        _label(run): str((run.folder.parent if has_seeds else run.folder).absolute())
+        for run in runs
     }
+    if runs[0].start:
+        agents["start"] = str((runs[0].folder / START_FILE).absolute())
+        default = "start"
     comparison = compare(
         scenario,
         agents | {name: name for name in rivals},
         slots=slots,
         baseline=baseline or default,
+        transfer=bool(runs[0].start),
         optimum=optimum,
         progress=True,
     )
     say("")
     evaluate.show(comparison, as_json)
-    labels = {run.algo + f"/seed-{run.seed}" * has_seeds: run.folder for run in runs}
+    labels = {_label(run) + f"/seed-{run.seed}" * has_seeds: run.folder for run in runs}
+    if runs[0].start:
+        labels["start"] = Path(agents["start"])
     evaluate.save(comparison, labels, out)
+
+
+def _label(run: "Run") -> str:
+    """`generalist` stays the name of the shipped weights."""
+    return "fine-tuned" if run.start else "trained" if run.algo == "generalist" else run.algo

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from aoi_gym.agents.generalist.shipped import Generalist
 from aoi_gym.agents.loading import load_agent, shipped_for
 from aoi_gym.agents.runs import find_runs
 from aoi_gym.agents.settings import ALGORITHMS
@@ -24,7 +25,18 @@ from aoi_gym.simulation.rules import Policy, RulePolicy
 
 PolicyLike = str | os.PathLike[str] | Policy | Callable[..., Any]
 
-_CLASSES = (PiH, PiVW, PiRD, MaxWeight, Whittle, RoundRobin, ProportionalFair, Random, Optimal)
+_CLASSES = (
+    PiH,
+    PiVW,
+    PiRD,
+    MaxWeight,
+    Whittle,
+    RoundRobin,
+    ProportionalFair,
+    Random,
+    Optimal,
+    Generalist,
+)
 BASELINES: dict[str, type[RulePolicy]] = {policy.default_name: policy for policy in _CLASSES}
 NAMES = (*BASELINES, *ALGORITHMS)
 

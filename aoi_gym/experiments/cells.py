@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym.agents import runs
-from aoi_gym.agents.settings import Settings
+from aoi_gym.agents.settings import AnySettings
 from aoi_gym.agents.training import train
 from aoi_gym.comparison.evaluation import evaluate
 from aoi_gym.comparison.own_policies import importing_from
@@ -31,7 +31,7 @@ class Cell:
     policy: str  # a name for `make_policy`, or the algorithm if there are settings
     seed: int
     slots: int | None
-    settings: Settings | None = None
+    settings: AnySettings | None = None
     named_settings: dict[str, Any] | None = None  # what stands for the settings in the key
     pickled_policy: bytes | None = None  # one that only the driver can load
     fingerprint: Fingerprint | None = None  # of the settings, or of the pickled policy

@@ -12,6 +12,8 @@ from typing import Any
 
 import cloudpickle
 
+from aoi_gym.agents.generalist.bidding import LearnedBids
+from aoi_gym.agents.generalist.shipped import Generalist
 from aoi_gym.agents.inference import TrainedPolicy
 from aoi_gym.agents.settings import settings_for_each
 from aoi_gym.comparison.evaluation import build_policy
@@ -103,8 +105,10 @@ class Grid:
         if text in BASELINES and not options:
             return parts
         policy = build_policy(source, scenario, self.transfer, **options)
-        if isinstance(policy, TrainedPolicy):
-            weights = fingerprint(policy.parameters)
+        if isinstance(policy, TrainedPolicy | LearnedBids) and not isinstance(policy, Generalist):
+            weights = fingerprint(
+                policy.parameters if isinstance(policy, TrainedPolicy) else policy.weights
+            )
             return parts | {"pickled_policy": pickle.dumps(policy), "fingerprint": weights}
         if text and text.partition(":")[0] in BASELINES:
             return parts

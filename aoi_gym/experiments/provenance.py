@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from aoi_gym.agents.generalist.shipped import WEIGHTS
 from aoi_gym.experiments import own_code
 from aoi_gym.experiments.inputs import Inputs
 from aoi_gym.version import VERSION
@@ -60,13 +61,14 @@ def _places(folder: str) -> list[str]:
 
 @functools.cache
 def source_digest() -> str:
-    """Of aoi-gym's code, since its version does not change with each edit of a checkout."""
+    """Of aoi-gym's code and `generalist`: the version stays the same when a checkout is edited."""
     files = {
         file
         for folder in own_code.PACKAGE_FOLDERS
         for file in folder.rglob("*.py")
         if _WITHOUT_EFFECT.isdisjoint(file.relative_to(folder).parts)
     }
+    files.add(WEIGHTS)
     digests = (hashlib.sha256(file.read_bytes().replace(b"\r", b"")).digest() for file in files)
     return hashlib.sha256(b"".join(sorted(digests))).hexdigest()[:16]
 

@@ -32,6 +32,7 @@ _READERS: dict[str, Callable[[str], Any]] = {
     ".tsv": spreadsheet.read_csv,
     ".txt": spreadsheet.read_csv,
 }
+SUFFIXES = (*_READERS, ".xlsx")
 
 
 def load_scenario(source: ScenarioLike, values: Mapping[str, Any] | None = None) -> Scenario:
@@ -64,7 +65,7 @@ def read_document(path: Path) -> Any:
         return spreadsheet.read_xlsx(path)
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
-        raise InputError(f"unknown file type; use one of {', '.join(_READERS)}, .xlsx")
+        raise InputError(f"unknown file type; use one of {', '.join(SUFFIXES)}")
     return reader(read_text(path, MAX_FILE_BYTES))
 
 

@@ -26,20 +26,23 @@ def call(*command, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_installed_commands_work_beside_a_users_agents_and_baselines(route, tmp_path):
-    source, site = copy_source(tmp_path / "source"), tmp_path / "site"
+def files_in(folder):
+    return {
+        file.relative_to(folder): file.read_bytes() for file in folder.rglob("*") if file.is_file()
+    }
+
+
+def test_installed_commands_work_beside_a_users_agents_and_baselines(tmp_path):
+    source, site, other = copy_source(tmp_path / "source"), tmp_path / "site", tmp_path / "other"
     pip, alone = [sys.executable, "-m", "pip"], ["--no-deps", "--no-build-isolation", "--no-index"]
-    if route == "wheel":
-        call(*pip, "wheel", *alone, "--wheel-dir=wheels", source)
-        (requirement,) = Path("wheels").iterdir()
-    else:
-        git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
-        for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "test"]):
-            call(*git, *step)
-        requirement = f"git+{source.as_uri()}"
-    call(*pip, "install", *alone, "--target", site, requirement)
+    git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "test"]):
+        call(*git, *step)
+    call(*pip, "wheel", *alone, "--wheel-dir=wheels", source)
+    call(*pip, "install", *alone, "--no-compile", "--target", site, *Path("wheels").iterdir())
+    call(*pip, "install", *alone, "--no-compile", "--target", other, f"git+{source.as_uri()}")
     shutil.rmtree(source)
+    assert files_in(site / "aoi_gym") == files_in(other / "aoi_gym")
     assert {path.name for path in site.iterdir() if path.suffix == ""} == {"aoi_gym", "bin"}
     assert (site / "aoi_gym/py.typed").exists()
 
@@ -52,9 +55,9 @@ def test_installed_commands_work_beside_a_users_agents_and_baselines(route, tmp_
     command = site / "bin/aoi-gym"
     assert "large-50" in call(command, "suite", "--list", env=env)
     call(command, "train", "--algo=dqn", "--steps=2048", "--no-compare", "--out=run", env=env)
-    flags = ["--policy=run", "--policy=ppo", "--slots=320000", "--json"]
+    flags = ["--policy=run", "--policy=ppo", "--policy=generalist", "--slots=320000", "--json"]
     results = json.loads(call(command, "evaluate", *flags, env=env))["results"]
-    assert results[1]["cost"] == pytest.approx(2.118, rel=0.01)
+    assert [result["cost"] for result in results[1:]] == pytest.approx([2.118] * 2, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +84,7 @@ def test_the_jit_changes_nothing_in_the_env():
 
 
 def test_the_jit_changes_no_policy():
-    names = ["pi_vw:f=5", "pi_rd", "max_weight", "proportional_fair", "random", "ppo"]
+    names = ["pi_vw:f=5", "pi_rd", "max_weight:calibration=0", "proportional_fair", "random", "ppo"]
     code = f"import aoi_gym; print(aoi_gym.evaluate('bursty', {names}, slots=480, warmup=0))"
     assert python(code, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}) == python(code)
 
