@@ -19,7 +19,7 @@ class Auction(NamedTuple):
     prices: Prices
     drifts: Drifts
     indices: Indices
-    factors: Floats  # (users,): on an AoI user's bids
+    factors: Floats  # (users,): on an AoI user's bids, or on a queue's own cost of waiting
 
 
 @inlined
@@ -49,6 +49,7 @@ def highest_bids(auction: Auction, network: Network, view: View, desk: Desk) -> 
         note = desk.notes[queue.position]
         if user.backlog:
             pooled, alone = queue_offers(prices, queue, user.backlog, note.holding, work, held)
+            alone += (auction.factors[queue.position] - 1) * (alone - prices.price.values[0])
             worth = packet_worth(prices, queue, max(pooled, alone), base, note.toll)
             bid = _net(spec, user, worth * user.success_now, note.toll)
             lead = offer(network, desk, lead, queue.position, bid)

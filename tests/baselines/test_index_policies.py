@@ -74,3 +74,10 @@ def test_calibration_is_the_same_for_every_seed_and_can_be_limited():
     assert short.prices.slots_before <= 10_000 < one.prices.slots_before
     with pytest.raises(InputError, match="calibration"):
         make_policy("whittle", "paper", calibration=-1)
+
+
+@pytest.mark.parametrize("rule", ["whittle", "max_weight"])
+def test_a_weighted_queue_beside_one_aoi_user_is_served_as_the_optimum_would(rule):
+    # On the same luck, the difference has a half-width of about 0.05%.
+    comparison = aoi_gym.evaluate("paper-weighted", [rule, "optimal"])
+    assert comparison[rule].cost < 1.002 * comparison["optimal"].cost
