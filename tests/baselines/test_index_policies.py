@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from bounds.networks import HEAVY_TWO, KNOWN
 
-from aoi_gym import GilbertElliott, InputError, Scenario, make_policy
+from aoi_gym import GilbertElliott, InputError, Scenario, evaluate, make_policy
 from aoi_gym.pricing.drift import drift, tabulate_drifts
 from helpers import aoi, latency, measure, throughput
 
@@ -79,5 +79,5 @@ def test_calibration_is_the_same_for_every_seed_and_can_be_limited():
 @pytest.mark.parametrize("rule", ["whittle", "max_weight"])
 def test_a_weighted_queue_beside_one_aoi_user_is_served_as_the_optimum_would(rule):
     # On the same luck, the difference has a half-width of about 0.05%.
-    comparison = aoi_gym.evaluate("paper-weighted", [rule, "optimal"])
+    comparison = evaluate("paper-weighted", [rule, "optimal"])
     assert comparison[rule].cost < 1.002 * comparison["optimal"].cost
