@@ -76,7 +76,9 @@ class Batch:
         info = make_info(per_user, totals)
         if self.reward_function:
             return observation, float(np.asarray(self.reward_function(info)).item()), info
-        return observation, sum(totals[REWARD_AOI:]), info
+        # From Python 3.12, `sum` rounds differently from the vector env's plain additions.
+        aoi, latency, throughput = totals[REWARD_AOI:]
+        return observation, 0.0 + aoi + latency + throughput, info
 
     def step_several(self, action: ArrayLike) -> tuple[Observation, float, dict[str, Any]]:
         """Step a batch of one that serves several users a slot."""

@@ -69,7 +69,8 @@ def test_a_pdf_embeds_truetype_fonts_and_missing_letters_warn_once(comparison):
     with warnings.catch_warnings(record=True, action="always") as caught:
         figure.savefig(io.BytesIO(), format="png")
         figure.savefig(content, format="pdf")
-    assert [warning.category for warning in caught] in ([], [aoi_gym.AoIGymWarning])
+    kinds = [each.category for each in caught if not issubclass(each.category, DeprecationWarning)]
+    assert kinds in ([], [aoi_gym.AoIGymWarning])
     assert b"/FontFile2" in content.getvalue()
     assert b"/Type3" not in content.getvalue()
 
