@@ -92,3 +92,12 @@ def test_a_version_2_checkpoint_is_restored_whole_and_resumes(name, steps):
     assert float(after["cost"]) == pytest.approx(
         float(before["cost"]), abs=float(before["cost_ci95"])
     )
+
+
+def test_a_generalists_family_run_opens_and_resumes():
+    run = shutil.copytree(STORED / "v2/generalist", Path("run"))
+    assert len(open_run(run).family.members) == 2
+    aoi_gym.train(out=run, resume=True, steps=220_000)
+    start, _, after = read_rows(run / "curve.csv")
+    # The rate is low by now, so the policy hardly moves.
+    assert float(after["cost"]) == pytest.approx(float(start["cost"]), rel=0.03)
