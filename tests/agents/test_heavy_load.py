@@ -77,7 +77,7 @@ def test_validation_refuses_a_starving_network_and_the_edges_make_it_stable(colu
         Run(tmp_path, scenario, "ppo", 0, make_settings(scenario, "ppo")),
         always_prefers(column),
     )
-    assert validate(run, weights).stable is (column == 1)
+    assert validate(run, TrainedPolicy(run.scenario, weights)).stable is (column == 1)
     guarded = validate(run, with_habits(scenario, Queues(scenario), weights, np.ones(1), 1000, 0))
     assert guarded.stable
     assert guarded.constraints_met is (column == 1)

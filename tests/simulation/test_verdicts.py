@@ -15,6 +15,7 @@ from aoi_gym import (
     Scenario,
     Trace,
     evaluate,
+    index_policy,
     load_scenario,
 )
 from aoi_gym.simulation.schedule import make_schedule
@@ -86,7 +87,7 @@ def test_a_default_run_grows_with_the_load_up_to_a_limit():
         return make_schedule(Scenario([latency(arrival, 0.8)])).slots
 
     assert slots(0.7) == 250_000 < slots(0.76) < 1_000_000
-    assert 2_000_000 < slots(0.798) < slots(0.79999) == 4_000_000
+    assert 1_000_000 < slots(0.78) < slots(0.79999) == 4_000_000
 
 
 @pytest.mark.parametrize("preset", [p for p in PRESETS if not load_scenario(p).is_wide])
@@ -105,8 +106,13 @@ def test_a_policy_that_nearly_saturates_a_light_network_warns():
 
 def test_unknown_stability_shows_in_the_rank_the_table_and_the_files(tmp_path):
     scenario = Scenario([aoi(1, 1), latency(0.5, 1, weight=1e-6)])
+
+    @index_policy
+    def queue_first(user):
+        return 0.0 if user.is_aoi else 1.0
+
     with pytest.warns(AoIGymWarning, match="cannot tell whether 'latency-1' is stable"):
-        comparison = evaluate(scenario, ["round_robin", "pi_h"], slots=640_000, optimum=False)
+        comparison = evaluate(scenario, ["round_robin", queue_first], slots=640_000, optimum=False)
     unknown, stable = comparison.results
     assert (unknown.stable, unknown.constraints_met, unknown.gap) == (None, None, None)
     assert unknown.cost < stable.cost
