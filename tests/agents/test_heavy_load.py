@@ -78,7 +78,8 @@ def test_validation_refuses_a_starving_network_and_the_edges_make_it_stable(colu
         always_prefers(column),
     )
     assert validate(run, TrainedPolicy(run.scenario, weights)).stable is (column == 1)
-    guarded = validate(run, with_habits(scenario, Queues(scenario), weights, np.ones(1), 1000, 0))
+    habits = with_habits(scenario, Queues(scenario), weights, np.ones(1), 1000, 0)
+    guarded = validate(run, TrainedPolicy(scenario, habits))
     assert guarded.stable
     assert guarded.constraints_met is (column == 1)
 
