@@ -8,9 +8,7 @@ from numpy.typing import NDArray
 from aoi_gym.agents.generalist.bidding import LearnedBids
 from aoi_gym.agents.generalist.forks import Forks
 from aoi_gym.agents.generalist.rule import Bidders
-from aoi_gym.scenario.planning import Floats
-
-Singles = NDArray[np.float32]
+from aoi_gym.agents.inference import Singles
 
 _LEAST_FORKS = 30
 _TRUSTED_FORKS = 4000  # fewer give a shorter step
@@ -38,10 +36,7 @@ def from_regrets(policy: LearnedBids, forks: Forks, step: float) -> Lesson | Non
         return None
     step *= min(len(margins) / _TRUSTED_FORKS, 1) ** 0.5
     # However long the step, a margin stops where it would foretell its regret.
-    return _lesson(policy, forks, margins + surprises / (slope + spread / step))
-
-
-def _lesson(policy: LearnedBids, forks: Forks, targets: Floats) -> Lesson:
+    targets = margins + surprises / (slope + spread / step)
     tolls = forks.notes["toll"] * Bidders(*policy.parameters).per_unit
     return Lesson(
         policy.context,
