@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import itertools
 import json
 import os
 import warnings
@@ -20,7 +21,7 @@ from aoi_gym.scenario.readers.schema import USER_KEYS, canonical_key, scenario_t
 FamilyLike = ScenarioLike | Iterable[ScenarioLike]
 Ranges = Mapping[str, tuple[float, float]]
 
-FOLDER = "family"  # in a run folder
+_FOLDER = "family"  # in a run folder
 # The generator's families, with more of the two that span the most.
 _ALL = (*FAMILIES, *["mixture"] * 5, *["paper"] * 4)
 _DRAWN, _MOST_DRAWS = 200, 2000  # networks from ranges
@@ -68,7 +69,14 @@ def _network(member: Scenario | str, seed: int, purpose: str) -> Scenario:
 
 
 def _file(run_folder: Path, number: int) -> Path:
-    return run_folder / FOLDER / f"network-{number}.json"
+    return run_folder / _FOLDER / f"network-{number}.json"
+
+
+def saved_files(run_folder: Path, described: Any) -> list[Path]:
+    """Those of the files that `Family.save` wrote which are still there."""
+    count = described.get("networks") if isinstance(described, dict) else 0
+    files = (_file(run_folder, number) for number in range(count if isinstance(count, int) else 0))
+    return list(itertools.takewhile(Path.exists, files))
 
 
 def open_family(run_folder: Path, described: Any) -> Family:

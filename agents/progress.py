@@ -13,10 +13,10 @@ from aoi_gym.storage import write_csv
 
 
 class Progress:
-    def __init__(self, run: runs.Run, checkpoint: Archive | None) -> None:
-        self._run = run
+    def __init__(self, run: runs.Run, checkpoint: Archive | None, **extras: Any) -> None:
+        """The `extras` join each note, as they then stand."""
+        self._run, self._extras = run, extras
         self.curve: list[dict[str, Any]] = checkpoint.note["curve"] if checkpoint else []
-        self.extras: dict[str, Any] = {}  # for the note
         self._best = section(checkpoint.arrays, "best") if checkpoint else {}
         self._start = section(checkpoint.arrays, "start") if checkpoint else {}
 
@@ -47,4 +47,4 @@ class Progress:
 
     def _note(self) -> dict[str, Any]:
         progress = {"curve": self.curve, "kept": best_point(self.curve)}
-        return self._run.identity() | progress | self.extras
+        return self._run.identity() | progress | self._extras

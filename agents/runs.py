@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym.agents.archive import Archive, checksum, read_archive, write_archive
-from aoi_gym.agents.family import FOLDER, Family, open_family
+from aoi_gym.agents.family import Family, open_family, saved_files
 from aoi_gym.agents.settings import AnySettings, make_settings
 from aoi_gym.errors import InputError, check_whole, located
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
@@ -163,7 +163,17 @@ def clear_runs(folder: Path) -> None:
     """Delete the files that training wrote, and none of the user's own."""
     for run in find_runs(folder):
         stale = [*run.glob(f"{LOG_FOLDER}/events.out.*"), *(folder / name for name in REPORT_FILES)]
-        stale += run.glob(f"{FOLDER}/network-*.json")
-        names = (CHECKPOINT_FILE, POLICY_FILE, START_FILE, CURVE_FILE, RUN_FILE)
-        for path in [*stale, *(run / name for name in names)]:
+        names = (CHECKPOINT_FILE, POLICY_FILE, CURVE_FILE, RUN_FILE)
+        for path in [*stale, *_copied_sources(run), *(run / name for name in names)]:
             path.unlink(missing_ok=True)
+
+
+def _copied_sources(folder: Path) -> list[Path]:
+    """The copies of its start and its family, as far as the run says that it made them."""
+    try:
+        document = read_json(folder / RUN_FILE)
+    except InputError:
+        return []
+    return [folder / START_FILE] * ("from" in document) + saved_files(
+        folder, document.get("family")
+    )

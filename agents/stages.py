@@ -30,11 +30,11 @@ class Trainer:
     """Each stage is seeded by the steps before it, so resuming needs no generator's state."""
 
     def __init__(self, run: runs.Run, checkpoint: Archive | None) -> None:
-        self._run, self._progress, settings = run, Progress(run, checkpoint), run.settings
+        self._run, settings = run, run.settings
         assert isinstance(settings, PPOSettings | DQNSettings)
-        self.curve = self._progress.curve
         self._glimpses = checkpoint.note.get("glimpses", []) if checkpoint else []
-        self._progress.extras["glimpses"] = self._glimpses
+        self._progress = Progress(run, checkpoint, glimpses=self._glimpses)
+        self.curve = self._progress.curve
         env = PracticeEnv(run.scenario, settings, run.seed)
         with seeded(run.seed, 0):
             self._model: Learner = (

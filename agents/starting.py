@@ -21,13 +21,18 @@ _GENTLER = 5  # than a rate for random weights
 def read_sources(
     scenario: ScenarioLike | None, start: object, family: FamilyLike | None, ranges: Ranges | None
 ) -> tuple[Scenario, Family | None, Archive | None]:
-    """What a new run trains on, and its first weights. A run folder brings its own scenario."""
+    """What a new run trains on, and its first weights."""
     if networks := make_family(family, ranges, scenario):
         scenario = networks.first()
-    elif scenario is None and isinstance(start, str | os.PathLike) and start not in _SHIPPED:
-        scenario = start if os.path.isfile(Path(start, runs.RUN_FILE)) else None  # noqa: PTH113
-    scenario = load_scenario("paper" if scenario is None else scenario)
+    scenario = load_scenario(default_scenario(start) if scenario is None else scenario)
     return scenario, networks, None if start is None else _read_start(start, scenario)
+
+
+def default_scenario(start: object) -> ScenarioLike:
+    """A run folder brings its own scenario. A shipped policy's name is never a folder's."""
+    is_path = isinstance(start, str | os.PathLike) and start not in _SHIPPED
+    is_run = is_path and os.path.isfile(Path(str(start), runs.RUN_FILE))  # noqa: PTH113
+    return Path(str(start)) if is_run else "paper"
 
 
 def refuse_new_sources(start: object, family: object, ranges: object) -> None:

@@ -49,9 +49,5 @@ def _priced_costs(policy: PricedPolicy, slots: int) -> Floats:
     keys = stream_keys(1, 2 * _REPLICAS, Purpose.CALIBRATION).reshape(-1, 2)
     run = Replicas(policy.scenario, policy, keys)
     run.play(slots)
-    tallies, market, means = run.meter.tallies, policy.market, policy.means
-    holding = market.specs["unit_cost"] + market.prices(means, "per_level")
-    costs: Floats = market.levels(tallies) @ holding
-    costs += tallies["deliveries"] @ market.prices(means, "per_delivery")
-    costs += tallies["transmissions"] @ market.prices(means, "per_attempt")
-    return costs
+    tallies, market = run.meter.tallies, policy.market
+    return market.costs(tallies) + market.charges(tallies, policy.means, slots)

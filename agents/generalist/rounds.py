@@ -34,18 +34,15 @@ class GeneralistTrainer:
         assert isinstance(run.settings, GeneralistSettings)
         self._run, self._settings = run, run.settings
         self._family = run.family or Family((run.scenario,))
-        self._progress = Progress(run, checkpoint)
-        self.curve = self._progress.curve
         if checkpoint:
-            self._weights, self._reach = (
-                section(checkpoint.arrays, "policy"),
-                checkpoint.note["reach"],
-            )
+            self._weights = section(checkpoint.arrays, "policy")
+            self._reach = checkpoint.note["reach"]
         elif run.start:
             self._weights, self._reach = run.start.arrays, dict(run.start.note["reach"])
         else:
             self._weights, self._reach = first_weights(run.seed), {}
-        self._progress.extras["reach"] = self._reach
+        self._progress = Progress(run, checkpoint, reach=self._reach)
+        self.curve = self._progress.curve
         if checkpoint:
             self._progress.publish()
 

@@ -1,6 +1,5 @@
 """Judging weights, on luck that neither training nor evaluation uses."""
 
-import numpy as np
 
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.pricing.calibration import PricedPolicy
@@ -19,15 +18,7 @@ def charged_cost(policy: PricedPolicy, slots: int, seed: int) -> float:
     run.play(each // 10)
     run.meter.tallies.fill(0)
     run.play(each)
-    tallies, rows = run.meter.tallies, market.rows
-    levels, shortfalls = market.levels(tallies).mean(axis=0) / each, rows["per_slot"].copy()
-    shortfalls += rows["per_level"] * levels[rows["user"]]
-    for event, count in (
-        ("per_arrival", "arrivals"),
-        ("per_delivery", "deliveries"),
-        ("per_attempt", "transmissions"),
-    ):
-        shortfalls += rows[event] * np.mean(tallies[count][:, rows["user"]], axis=0) / each
-    cost = float(market.specs["unit_cost"] @ levels)
+    cost = market.costs(run.meter.tallies).mean() / each
+    charge = market.charges(run.meter.tallies, policy.means, each).mean() / each
     # The multipliers hold only near the limits, so slack is worth a part of the cost at most.
-    return max(cost + float(policy.means.multipliers @ shortfalls), cost / 2)
+    return float(max(cost + charge, cost / 2))

@@ -1,6 +1,5 @@
 """`train`: one or several runs, and then their comparison with the paper's policies."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,7 +8,7 @@ import typer
 
 from aoi_gym.cli import evaluate, options
 from aoi_gym.errors import InputError
-from aoi_gym.scenario import Scenario
+from aoi_gym.scenario import Scenario, ScenarioLike
 from aoi_gym.scenario.readers.text import parse_number
 from aoi_gym.storage import refuse_existing, safe_name, unused_path
 from aoi_gym.terminal import say
@@ -67,7 +66,9 @@ def train(
     """Train PPO and DQN, or fine-tune a policy, and compare with the baselines."""
     overrides = options.hyperparameters(hyper, config, steps)
     limits = _ranges(ranges)
-    scenario = options.scenario_from(source, changes, start if changes and _is_run(start) else None)
+    scenario = options.scenario_from(
+        source, changes, _scenario_of(start) if start and changes else None
+    )
     given = scenario if source or changes else None
     from aoi_gym.agents import runs as run_folders
     from aoi_gym.agents.starting import choose_algo, read_sources, refuse_new_sources
@@ -111,8 +112,10 @@ def train(
         _compare(runs, out, baseline, slots, optimum, as_json)
 
 
-def _is_run(start: str | None) -> bool:
-    return bool(start) and os.path.isdir(str(start))  # noqa: PTH112 (it takes long names)
+def _scenario_of(start: str) -> ScenarioLike:
+    from aoi_gym.agents.starting import default_scenario
+
+    return default_scenario(start)
 
 
 def _ranges(written: list[str] | None) -> dict[str, tuple[float, float]]:

@@ -12,6 +12,7 @@ from aoi_gym.scenario.planning import Floats, column
 
 _LEAST_ROOM = 0.002  # of the slots
 _LEAST_VARIANCE = 0.02  # for each slot of work
+_TALLIED = {"per_arrival": "arrivals", "per_delivery": "deliveries", "per_attempt": "transmissions"}
 
 
 class Means(NamedTuple):
@@ -75,6 +76,17 @@ class Market:
     def levels(self, tallies: Records) -> Floats:
         """Each user's summed f(AoI) or backlog."""
         return np.asarray(tallies["age_cost" if self.scenario.is_wide else "level"], np.float64)
+
+    def costs(self, tallies: Records) -> Floats:
+        """Each replica's summed cost."""
+        return np.asarray(self.levels(tallies) @ self.specs["unit_cost"])
+
+    def charges(self, tallies: Records, means: Means, slots: int) -> Floats:
+        """Each replica's summed shortfalls at their multipliers. Slack counts against them."""
+        charges = self.levels(tallies) @ self.prices(means, "per_level")
+        for event, count in _TALLIED.items():
+            charges += tallies[count] @ self.prices(means, event)
+        return np.asarray(charges + slots * self.prices(means, "per_slot").sum())
 
     def _others(self, holding: Floats, per_attempt: Floats) -> Demand:
         worth, share = self._aoi_demand

@@ -12,6 +12,8 @@ from aoi_gym import InputError, Scenario
 from aoi_gym.agents.archive import read_archive
 from aoi_gym.agents.family import make_family
 from aoi_gym.agents.generalist.shipped import WEIGHTS
+from aoi_gym.agents.runs import clear_runs
+from aoi_gym.agents.starting import new_run, read_sources
 from aoi_gym.scenario.loading import save_scenario
 from helpers import TINY, aoi, measure, read_rows, throughput
 
@@ -115,6 +117,32 @@ def test_an_agent_that_training_ruins_keeps_its_start_and_outlives_it(finished_r
     aoi_gym.train(out=run, resume=True, steps=24_576)
     assert [row["kept"] for row in read_rows(run / "curve.csv")] == ["True", "False", "False"]
     assert same_weights(run / "policy.safetensors", finished_run / "policy.safetensors")
+
+
+def test_overwriting_deletes_only_the_copies_that_the_run_made(folder, finished_run):
+    plain, tuned = shutil.copytree(finished_run, Path("plain")), Path("tuned")
+    networks, start = read_sources(None, "generalist", folder, None)[1:]
+    new_run(tuned, networks.first(), "generalist", 0, {}, networks, start).save()
+    mine = {plain / "start.safetensors", plain / "family/network-0.json"}
+    mine |= {tuned / "family/network-2.json", tuned / "family/network-notes.json"}
+    for path in mine:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("mine")
+    clear_runs(plain)
+    clear_runs(tuned)
+    assert {*Path().glob("*/family/*"), *Path().glob("*/start.*")} == mine
+
+
+def test_set_changes_the_scenario_of_the_run_that_is_fine_tuned(cli):
+    scenario = Scenario([aoi(1, 0.7), throughput(0.2, 0.9)])
+    options = {"steps": 1, "hyperparameters": QUICK}
+    aoi_gym.train(scenario, "generalist", out="first", **options)
+    flags = "--from=first", "--set=alpha=0.3", "--steps=1", "--no-compare", "--out=second"
+    assert cli("train", *flags, *FLAGS).code == 0
+    assert (
+        aoi_gym.load_scenario("second").users
+        == aoi_gym.load_scenario(scenario, {"alpha": 0.3}).users
+    )
 
 
 @pytest.mark.parametrize("algo", ["ppo", "dqn"])
