@@ -138,7 +138,7 @@ def _in_folder(folder: Path) -> list[Scenario]:
     logs = {channel.origin.file for channel in channels if isinstance(channel, Trace)}
     for file, problem in errors.items():
         if file.name not in logs:
-            raise InputError(f"{problem}; mend it, or move it out of the family", problem.field)
+            raise InputError(f"{problem} (or move it out of the family)", problem.field)
     if not scenarios:
         raise InputError(f"{folder} holds no scenario file; check the path", "family")
     return scenarios
