@@ -7,6 +7,7 @@ import itertools
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -73,14 +74,20 @@ def small() -> None:
 
 
 def tuning(*names: str) -> None:
-    """Fine-tune for a fifth of default PPO's steps, on networks named as `family` prints them."""
+    """Set each default run from scratch against fine-tuning for a fifth of its steps.
+
+    The networks are named as `family` prints them.
+    """
     for name in names:
         kind, _, seed = name.partition("-report-")
         scenario, out = aoi_gym.generate_scenario(int(seed), kind), Path("runs/benchmark", name)
-        steps, quiet = make_settings(scenario, "ppo").steps, {"overwrite": True, "progress": False}
-        aoi_gym.train(scenario, "ppo", out=out / "ppo", **quiet)  # type: ignore[arg-type]
-        aoi_gym.train(scenario, start="generalist", steps=steps // 5, out=out / "tuned", **quiet)  # type: ignore[arg-type]
-        for policy in ("generalist", out / "tuned", out / "ppo"):
+        train = partial(aoi_gym.train, scenario, overwrite=True, progress=False)
+        policies: list[str | Path] = ["generalist"]
+        for algo in ("generalist", "ppo"):
+            steps = make_settings(scenario, algo).steps // 5
+            policies.append(train(algo, out=out / algo))
+            policies.append(train(start="generalist", steps=steps, out=out / f"tuned-{steps}"))
+        for policy in policies:
             result = measure(scenario, policy)
             print(name, policy, result.cost, result.cost_ci95, result.constraints_met, flush=True)
 

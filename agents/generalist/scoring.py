@@ -1,6 +1,5 @@
 """Judging weights, on luck that neither training nor evaluation uses."""
 
-
 from aoi_gym.dynamics.streams import Purpose, stream_keys
 from aoi_gym.pricing.calibration import PricedPolicy
 from aoi_gym.simulation.replicas import Replicas
