@@ -190,7 +190,7 @@ def test_an_excerpts_warning_gives_the_line_that_skips_its_gap():
         ("0.5\n", SECOND, "no column 2"),
         ("200\n300\n", {"row_slots": 5}, "row_slots does not apply"),
         ("0.5\n1\n", {"row_slots": 30_000_000}, "pass the limit"),
-        (gzip.compress(b"0.5\n" * 99)[:-9], {}, "cut short"),
+        pytest.param(gzip.compress(b"0.5\n" * 99)[:-9], {}, "cut short", id="cut gzip"),
     ],
 )
 def test_a_bad_log_is_refused_with_its_cause(text, options, message):
