@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
 WRONG_PYTHON := the pinned libraries need Python 3.11 to 3.14; try make run PYTHON=python3.13
 
 PRESETS := paper paper-weighted mixed mixed-weighted bursty \
-	multichannel nonlinear energy age-limits hidden
+	multichannel nonlinear energy age-limits hidden battery aoii deadline
 WEIGHTS := $(foreach preset,$(PRESETS),weights/$(preset)/ppo weights/$(preset)/dqn)
 
 .PHONY: run test test-all docs lint benchmark generalist weights $(WEIGHTS)

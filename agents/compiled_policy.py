@@ -6,6 +6,7 @@ import numpy as np
 
 from aoi_gym.agents.archive import Arrays
 from aoi_gym.dynamics.age_costs import level_of
+from aoi_gym.dynamics.arms import action_of, best_way, idling, is_useful_action
 from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined, inlined_early, vectorised
 from aoi_gym.dynamics.observation import observe
@@ -76,12 +77,13 @@ def pick(
     threshold = start_top_k(network, context, -np.inf)
     for position in range(len(users)):
         spec, user = network.specs[position], users[position]
-        score = float(scores[position]) if has_choice else 0.0
+        way = best_way(network.arms, position, user, scores)
+        score = float(scores[action_of(network.arms, position, way)]) if has_choice else 0.0
         is_past = (user.age if spec.kind == AOI else user.backlog) > habits.thresholds[position]
         if is_past and user.success_now >= USUAL_CHANCE * spec.success:
             score = URGENT * (1 + (spec.kind != AOI)) * (1 + 1e-9 * (user.backlog + user.age))
         if is_useful(spec, user) and (score > 0 or not spec.has_budget):
-            threshold = push_top_k(network, context, threshold, position, score)
+            threshold = push_top_k(network, context, threshold, position, score, way)
     return threshold[1]
 
 
@@ -90,13 +92,16 @@ def _highest_scores(layers: _Layers, network: Network, view: View, context: Poli
     users, habits, policy_state = view.users, layers.habits, context.policy_state
     debts, kept = followed_debts(habits, view, policy_state), 2 * len(habits.step_sizes)
     move_debts(habits, network, users, debts)
-    seen, scores = policy_state[kept : kept + len(network.template)], policy_state[-len(users) :]
+    seen, scores = (
+        policy_state[kept : kept + len(network.template)],
+        policy_state[-idling(network) :],
+    )
     has_choice = needs_scores(habits, network, users, len(context.picks.users))
     if has_choice:
         observe(network, View(users, debts, view.clock), seen)
         work = policy_state[kept + len(seen) :]
         if layers.is_shared:
-            _score_shared(layers, network.specs, users, seen, work, scores)
+            _score_shared(layers, network, users, seen, work, scores)
         else:
             _score_flat(layers, seen, work, scores)
     return pick(habits, network, users, context, scores, has_choice)
@@ -104,22 +109,22 @@ def _highest_scores(layers: _Layers, network: Network, view: View, context: Poli
 
 @vectorised
 def _score_shared(
-    layers: _Layers, specs: Records, users: Records, seen: Singles, work: Singles, scores: Singles
+    layers: _Layers, network: Network, users: Records, seen: Singles, work: Singles, scores: Singles
 ) -> None:
     hidden = layers.first.shape[1]
     mean, context, mixed = work[:hidden], work[hidden : 2 * hidden], work[2 * hidden : 3 * hidden]
-    share = np.float32(1 / len(users))
+    share = np.float32(1 / len(scores))
     for unit in range(hidden):
         mean[unit] = 0
-    for position in range(len(users)):
+    for position in range(len(scores)):
         own = work[(3 + position) * hidden : (4 + position) * hidden]
         dense(layers.first, layers.first[-1], seen[position * (len(layers.first) - 1) :], own)
         for unit in range(hidden):
             own[unit] = max(own[unit], np.float32(0))
             mean[unit] += share * own[unit]
     dense(layers.context, layers.context[-1], mean, context)
-    for position in range(len(users)):
-        if is_useful(specs[position], users[position]):
+    for position in range(len(scores)):
+        if is_useful_action(network, users, position):
             dense(layers.second, context, work[(3 + position) * hidden :], mixed)
             score = layers.last[-1, 0]
             for unit in range(hidden):
@@ -176,7 +181,7 @@ class TrainedPolicy(Agent):
 
     def __init__(self, scenario: Scenario, weights: Arrays) -> None:
         super().__init__(scenario, weights)
-        is_shared, users = "context.weight" in weights, len(scenario.users)
+        is_shared, users = "context.weight" in weights, scenario.choices
 
         def layer(name: str, outputs: int | None = None) -> Singles:
             weight = weights[f"{name}.weight"]

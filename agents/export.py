@@ -57,6 +57,10 @@ def export(
         is_run = isinstance(policy, Path) and policy.is_dir()
         scenario = policy if is_run else getattr(policy, "scenario", "paper")
     scenario = load_scenario(scenario)
+    if raw and scenario.has_arms:
+        raise InputError(
+            "raw inputs are the built-in users' ages and backlogs; with arms, leave raw out", "raw"
+        )
     model = _graph(_load(policy, scenario, transfer), scenario)
     if raw:
         model = with_raw_inputs(model, scenario)

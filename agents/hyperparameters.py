@@ -7,7 +7,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from aoi_gym.errors import InputError, check_choice, check_number, check_whole, unknown
+from aoi_gym.errors import (
+    InputError,
+    NotApplicableError,
+    check_choice,
+    check_number,
+    check_whole,
+    unknown,
+)
 from aoi_gym.lagrangian.queue_model import QueueModel
 from aoi_gym.policy.own_policies import find_own, own_name
 from aoi_gym.scenario import Scenario
@@ -122,6 +129,8 @@ def make_settings(
     """Apply the overrides to `base`, or to the scenario's defaults. No name is ever imported."""
     check_choice("algo", algo, _TYPES)
     is_general = algo == GENERALIST
+    if is_general and scenario.has_arms:
+        raise NotApplicableError("the generalist knows no arms; train ppo or dqn", "algo")
     defaults = base or (_general(scenario, is_family) if is_general else _defaults(scenario, algo))
     names = [field.name for field in dataclasses.fields(defaults)]
     changes: dict[str, Any] = {}

@@ -23,9 +23,9 @@ from aoi_gym.errors import AoIGymWarning, InputError, NotApplicableError, check_
 from aoi_gym.policy.base import Policy
 from aoi_gym.policy.models.adapter import as_policy
 from aoi_gym.policy.own_policies import build_own
-from aoi_gym.policy.signatures import named_with
 from aoi_gym.scenario import Scenario, load_scenario
 from aoi_gym.scenario.loading import SCENARIO_FILE, save_scenario
+from aoi_gym.signatures import named_with
 from aoi_gym.storage import read_json, write_atomically, write_json
 
 VALIDATION = "cost", "cost_ci95", "constraints_met", "stable"  # what a run keeps of that result

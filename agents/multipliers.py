@@ -49,7 +49,7 @@ def calibrated(
     """Add the `CALIBRATED` arrays to the weights, after a calibration that starts from `ratios`."""
     scenario = queues.scenario
     # Serving a user for its age alone can be wrong if its cost is bounded or it has a budget.
-    may_wait = [u.max_attempts is not None or u.age_function.is_bounded for u in scenario.users]
+    may_wait = [u.may_wait or u.age_function.is_bounded for u in scenario.users]
     thresholds = np.where(may_wait, np.inf, fallback_thresholds(queues))
 
     def equipped(ratios: Floats, slots: float = np.inf) -> Arrays:

@@ -59,7 +59,7 @@ class _Scores(nn.Module):
 
 def check_network(name: str, build: Callable[..., Any], scenario: Scenario) -> None:
     """Refuse now what would fail in training, or at the first checkpoint."""
-    users, width = len(scenario.users), layout_of(scenario).width
+    users, width = scenario.choices, layout_of(scenario).width
     low, high = observation_bounds(scenario)
     seen = np.random.default_rng(0).uniform(low, np.minimum(high, 2), (_CHECKED_BATCH, len(low)))
     with torch.random.fork_rng(devices=[]), located(f"network {name}"):

@@ -117,6 +117,11 @@ def _misfit(note: dict[str, Any], scenario: Scenario) -> str | None:
     if ("capacity" in note) == scenario.is_paper_problem:
         which = "that scenario" if scenario.is_paper_problem else "this scenario"
         return f"and only {which} has the longer observation of the extended layout"
+    if scenario.has_arms or "layout" in note:
+        own, theirs = run_folders.describe_layout(scenario), note.get("layout", {})
+        keys = ["columns"] if note["settings"]["network"] == "shared" else own
+        if any(own[key] != theirs.get(key) for key in keys):
+            return "and the two differ in their arms' fields, actions or kinds of limit"
     has_budget = any(user.max_attempts is not None for user in scenario.users)
     if has_budget and not any("max_attempts" in user for user in note["users"]):
         return "which has no energy budget, so it never learnt to pass"

@@ -13,6 +13,7 @@ from typing import Any
 from aoi_gym.agents.archive import Archive, checksum, read_archive, write_archive
 from aoi_gym.agents.family import Family, open_family, saved_files
 from aoi_gym.agents.hyperparameters import AnySettings, make_settings
+from aoi_gym.dynamics.layout import layout_of
 from aoi_gym.errors import InputError, check_whole, located
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 from aoi_gym.scenario.files.schema import user_to_fields
@@ -65,6 +66,7 @@ class Run:
             "scenario": self.scenario.name,
             "users": describe_users(self.scenario),
             **({} if self.scenario.is_paper_problem else {"capacity": self.scenario.capacity}),
+            **({"layout": describe_layout(self.scenario)} if self.scenario.has_arms else {}),
             **({"family": self.family.describe()} if self.family else {}),
             **({"from": _describe_start(self.start)} if self.start else {}),
         }
@@ -112,6 +114,12 @@ def describe_users(scenario: Scenario) -> list[dict[str, Any]]:
     """The users without their names, which no policy depends on."""
     tables = map(user_to_fields, scenario.users)
     return [{key: value for key, value in table.items() if key != "name"} for table in tables]
+
+
+def describe_layout(scenario: Scenario) -> dict[str, list[Any]]:
+    """What a network's inputs and outputs mean, where arms decide that."""
+    _, _, debts, fields, _, ways = layout_of(scenario)
+    return {"columns": [*debts, *fields, ways], "ways": [user.ways for user in scenario.users]}
 
 
 def open_run(folder: Path) -> Run:

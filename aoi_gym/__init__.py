@@ -4,7 +4,8 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from aoi_gym import released_paths
+from aoi_gym import arms, released_paths
+from aoi_gym.arms.model import Arm, arm
 from aoi_gym.envs.registration import register_envs
 from aoi_gym.errors import AoIGymWarning, InputError, NotApplicableError
 from aoi_gym.scenario import (
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from aoi_gym.bounds.summary import compute_bounds
     from aoi_gym.comparison.evaluation import evaluate
     from aoi_gym.comparison.registry import make_policy
+    from aoi_gym.comparison.state_tables import index_table, policy_table
     from aoi_gym.comparison.trajectories import trajectory
     from aoi_gym.dynamics.reward import FixedPenalty
     from aoi_gym.envs.adapters import ObservationReader, ScoreActions
@@ -43,6 +45,7 @@ __all__ = [
     "PRESETS",
     "AoIGymWarning",
     "AoISchedulingVecEnv",
+    "Arm",
     "FixedPenalty",
     "GilbertElliott",
     "InputError",
@@ -55,16 +58,20 @@ __all__ = [
     "ScoreActions",
     "Trace",
     "User",
+    "arm",
+    "arms",
     "as_policy",
     "compute_bounds",
     "evaluate",
     "export",
     "generate_scenario",
     "index_policy",
+    "index_table",
     "load_scenario",
     "load_trace",
     "make_policy",
     "make_training_env",
+    "policy_table",
     "suite",
     "sweep",
     "train",
@@ -83,8 +90,10 @@ _LAZY = {
     "evaluate": "comparison.evaluation",
     "export": "agents.export",
     "index_policy": "lagrangian.calibrated_rule",
+    "index_table": "comparison.state_tables",
     "make_policy": "comparison.registry",
     "make_training_env": "agents.sb3.training_env",
+    "policy_table": "comparison.state_tables",
     "suite": "experiments.suite.running",
     "sweep": "experiments.sweep.running",
     "train": "agents.training.train",

@@ -8,7 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.state import AOI, LATENCY, Network, Record, View, has_packet, is_useful
+from aoi_gym.dynamics.state import (
+    AOI,
+    ARM,
+    LATENCY,
+    Network,
+    Record,
+    View,
+    has_arms,
+    has_packet,
+    is_useful,
+)
+from aoi_gym.lagrangian.arm_bids import ArmBids, arm_bid, tabulate_bids
 from aoi_gym.lagrangian.calibration import LagrangianPolicy, seeded_run
 from aoi_gym.lagrangian.delivery_value import (
     Prices,
@@ -35,14 +46,15 @@ _SURE = 3.5  # standard errors
 class _Parameters(NamedTuple):
     prices: Prices
     indices: Indices
-    factors: Floats  # (users,): on an AoI user's bids, or on a queue's own cost of waiting
+    factors: Floats  # (users,): on an AoI user's or an arm's bids, or on a queue's cost of waiting
+    arm_bids: ArmBids
 
 
 @inlined
 def _highest_bids(
     parameters: _Parameters, network: Network, view: View, context: PolicyContext
 ) -> int:
-    (prices, indices, factors), policy_state = parameters, context.policy_state
+    (prices, indices, factors, bids), policy_state = parameters, context.policy_state
     threshold, base = start_top_k(network, context, -1.0), 0.0
     per_slot = 1 / (prices.slots_before + context.turn.slot)
     for position in range(len(view.users)):
@@ -52,6 +64,12 @@ def _highest_bids(
         )
         if spec.kind == LATENCY:
             own.holding, own.attempt_price = holding, attempt_price
+            continue
+        if has_arms(network) and spec.kind == ARM:
+            steps = prices.step_sizes
+            bid, way = arm_bid(network.arms, bids, network, position, user, steps, policy_state)
+            bid *= factors[position] if bid > 0 else 1.0
+            threshold = push_top_k(network, context, threshold, position, bid, way)
             continue
         if spec.kind == AOI:
             factor = factors[position] * index_factor(indices, position, user)
@@ -86,19 +104,34 @@ class MaxWeight(LagrangianPolicy):
     """An AoI user bids the drop in its cost that a delivery brings, times how long that lasts."""
 
     default_name, rule = "max_weight", staticmethod(_highest_bids)
+    _indexed_states = 0  # the most of an arm that bids its Whittle index
 
     def __init__(
         self, scenario: ScenarioLike = "paper", *, seed: int = 0, calibration: int | None = None
     ) -> None:
         super().__init__(scenario, seed, calibration)
         self.indices, self.factors = self._indices(), np.ones(len(self.scenario.users))
-        self.calibrate()
+        for _ in range(1 + any(user.arm_limits for user in self.scenario.users)):
+            self._tabulate_arms()  # again, once their multipliers are known
+            self.calibrate()
         self._try_factors()
         if np.any(self.factors != 1):
             self.calibrate()
 
     def parameters_for(self, solution: FluidSolution) -> _Parameters:
-        return _Parameters(self.prices, self.indices, self.factors)
+        return _Parameters(self.prices, self.indices, self.factors, self._arm_bids)
+
+    def _tabulate_arms(self) -> None:
+        scenario, names = self.scenario, dict[str, list[str]]()
+        self._arm_bids, sources = tabulate_bids(
+            scenario, self.means.multipliers, self._indexed_states
+        )
+        for position in sorted(sources) if self._indexed_states else ():
+            names.setdefault(sources[position], []).append(scenario.users[position].name)
+        self.remarks = tuple(
+            f"for {', '.join(own) if len(own) <= 4 else f'{len(own):,} arms'}, it bids {source}"
+            for source, own in names.items()
+        )
 
     def _indices(self) -> Indices:
         return no_indices()
@@ -113,6 +146,9 @@ class MaxWeight(LagrangianPolicy):
         scenario, fluid, factors = self.scenario, self.fluid, self.factors
         is_steep = any(user.age_function.form != "linear" for user in scenario.users)
         is_tried = (fluid.specs["unit_cost"] > 0) & (fluid.is_queue | fluid.is_aoi & is_steep)
+        is_tried |= (
+            (fluid.specs["kind"] == ARM) & (fluid.specs["unit_cost"] > 0) & (len(factors) > 1)
+        )
         slots = _QUEUE_SLOTS if any(is_tried & fluid.is_queue) else _SLOTS
         if len(factors) > _MOST_USERS or self.most_slots < _REPLICAS * slots or not any(is_tried):
             return

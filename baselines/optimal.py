@@ -4,7 +4,7 @@ import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ from aoi_gym.bounds.truncation import flat_from
 from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.rng import Purpose, draw_pair
-from aoi_gym.dynamics.state import AOI, Network, Record, Records, View, record_type
+from aoi_gym.dynamics.state import AOI, ARM, Network, Record, Records, View, record_type
 from aoi_gym.errors import InputError, NotApplicableError
 from aoi_gym.policy.base import RulePolicy
 from aoi_gym.policy.top_k import PolicyContext, push_top_k, start_top_k
@@ -29,7 +29,7 @@ from aoi_gym.simulation.simulator import simulate
 from aoi_gym.simulation.statistics import readings, summarise
 from aoi_gym.simulation.verdicts import TOLERANCE, Reading
 
-_PLACE = record_type(arm="i8", stride="i8", width="i8", last="i8", per_last="f8")
+_PLACE = record_type(arm="i8", stride="i8", width="i8", first="i8", last="i8", per_last="f8")
 _NO_ARM = -1
 _CHOSEN = 1e100  # a value above any debt
 _FAR = 1.5  # times its truncation: a counter past this is served at any price
@@ -56,6 +56,8 @@ class _Table(NamedTuple):
 
 @inlined
 def _counter(spec: Record, user: Record) -> int:
+    if spec.kind == ARM:
+        return int(user.arm_state)
     return int(user.age - user.packet_age if spec.kind == AOI else user.backlog)
 
 
@@ -69,7 +71,8 @@ def _action(table: _Table, network: Network, view: View, context: PolicyContext)
             waited = 0 if user.arrived else own.since_arrival + 1
             own.since_arrival = user.packet_age if spec.kind == AOI else waited
             inner = inner_state(table.layouts, place.arm, user, own.since_arrival, rounding)
-            state += place.stride * (min(_counter(spec, user), place.last) * place.width + inner)
+            counter = min(_counter(spec, user) - place.first, place.last)
+            state += place.stride * (counter * place.width + inner)
     if table.takes_turns:
         draw = context.turn.slot % _ROUND / _ROUND
     while policy + 1 < len(table.actions) and draw >= table.thresholds[policy, state]:
@@ -83,6 +86,7 @@ def _look_up(table: _Table, network: Network, view: View, context: PolicyContext
     threshold = start_top_k(network, context, -np.inf)
     for position in range(len(view.users)):
         place, spec, user = table.places[position], network.specs[position], view.users[position]
+        way = 1
         if place.arm == _NO_ARM:
             own = context.policy_state[position]
             missing = shortfall(network, network.constraints[spec.first_row], user, 0.0)
@@ -91,11 +95,14 @@ def _look_up(table: _Table, network: Network, view: View, context: PolicyContext
         else:
             # Past its truncation a user takes a free slot, and far past it any, to return.
             depth = _counter(spec, user) * place.per_last * (user.success_now > 0)
-            is_chosen = table.sets[action, place.arm]
+            is_chosen, way = (
+                table.sets[action, place.arm] > 0,
+                max(table.sets[action, place.arm], 1),
+            )
             value = _CHOSEN * (_FAR if is_chosen and depth < _FAR else depth)
             is_wanted = is_chosen or depth > (_FAR if spec.has_budget else 1)
         if is_wanted:
-            threshold = push_top_k(network, context, threshold, position, value)
+            threshold = push_top_k(network, context, threshold, position, value, way)
     return threshold[1]
 
 
@@ -107,7 +114,7 @@ class Optimal(RulePolicy):
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
         super().__init__(scenario, seed=seed)
         optimum, users = solve_optimum(self.scenario), self.scenario.users
-        self.parameters = _tabulate(users, optimum)
+        self.parameters = _tabulate(self.network, users, optimum)
         self.initial_state = np.zeros(len(users), record_type(debt="f8", since_arrival="i8"))
         is_exact = optimum.edge_probability < _EXACT_EDGE and not any(u.is_hidden for u in users)
         if self.scenario.constraints and not is_exact:
@@ -126,15 +133,15 @@ class Optimal(RulePolicy):
                 # A limit that had room in the LP must move further before the policy does.
                 aimed = _tightened(aimed, missed, (1 + trial) / 2)
                 with work.watching(work.stop_past(most_work, "too slow")):
-                    self.parameters = _tabulate(aimed.users, solve_optimum(aimed))
+                    self.parameters = _tabulate(self.network, aimed.users, solve_optimum(aimed))
             except (InputError, NotApplicableError):
                 break
             missed = self._missed_limits()
         for reading in missed:
-            if reading.excess > TOLERANCE * reading.limit + reading.width:
+            if reading.excess > TOLERANCE * abs(reading.limit) + reading.width:
                 raise NotApplicableError(
-                    f"optimal would break the {_KEYS[reading.measure]} of user "
-                    f"{self.scenario.users[reading.user].name!r} ({reading.estimate:.4g} against "
+                    f"optimal would break the {_KEYS.get(reading.measure, reading.measure)} of "
+                    f"user {self.scenario.users[reading.user].name!r} ({reading.estimate:.4g} against "
                     f"{reading.limit:g}): the exact optimum only approximates this network's "
                     "beliefs or ages, and tighter limits did not make up for that"
                 )
@@ -146,27 +153,32 @@ class Optimal(RulePolicy):
         run_length = make_run_length(scenario, _TRIAL_SLOTS, warmup)
         measured = simulate(scenario, self, replace(run_length, purpose=Purpose.CALIBRATION))
         found = readings(scenario, summarise(self.name, scenario, measured).users, measured)
-        return [seen for seen in found if seen.excess > _SLIGHT * seen.limit + seen.width / 2]
+        return [seen for seen in found if seen.excess > _SLIGHT * abs(seen.limit) + seen.width / 2]
 
 
 def _tightened(scenario: Scenario, missed: Sequence[Reading], factor: float) -> Scenario:
     users = list(scenario.users)
     for reading in missed:
-        user, key = users[reading.user], _KEYS[reading.measure]
-        limit = getattr(user, key)
-        step = min(factor * (reading.excess + reading.width / 2), limit / 2)
-        users[reading.user] = replace(user, **{key: limit - reading.direction * step})
+        user, name = users[reading.user], reading.measure.removeprefix("mean_")
+        key = _KEYS.get(reading.measure, "at_most" if reading.direction > 0 else "at_least")
+        limit = getattr(user, key)[name] if user.arm else getattr(user, key)
+        limit -= reading.direction * min(
+            factor * (reading.excess + reading.width / 2), abs(limit) / 2
+        )
+        changed: Any = getattr(user, key) | {name: limit} if user.arm else limit
+        users[reading.user] = replace(user, **{key: changed})
     with warnings.catch_warnings(action="ignore"):  # the user has not asked for these limits
         return replace(scenario, users=users)
 
 
-def _tabulate(users: Sequence[User], optimum: Optimum) -> _Table:
+def _tabulate(network: Network, users: Sequence[User], optimum: Optimum) -> _Table:
     places, stride = np.full(len(users), _NO_ARM, _PLACE), optimum.actions.shape[1]
     for arm, position in enumerate(optimum.truncations):
         width, last = len(optimum.inners[arm].success), optimum.truncations[position].last
         stride //= width * (last + 1)
         can_overflow = 0 < last < flat_from(users[position])
-        places[position] = arm, stride, width, last, can_overflow / max(last, 1)
+        first = network.arms.places[position].first_state if network.arms else 0
+        places[position] = arm, stride, width, first, last, can_overflow / max(last, 1)
     weights, takes_turns = optimum.occupancy, not _all_meet(optimum.occupancy)
     if takes_turns:
         weights = np.broadcast_to(weights.sum(axis=1, keepdims=True), weights.shape)

@@ -121,6 +121,7 @@ class PiH(RulePolicy):
     """πH: rationed AoI packets and all latency packets first, by index; then throughput debt."""
 
     default_name, rule = "pi_h", staticmethod(_choose)
+    no_arms = "the paper defines it for its three kinds of user"
     parameters: _Parameters
 
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aoi_gym.dynamics.arms import action_of, allowed_way, idling
 from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.rng import draw_pair
 from aoi_gym.dynamics.state import (
@@ -39,10 +40,11 @@ def _next_in_turn(
         if place and action < count:
             action = _next_waiting(view.users, action + 1, 0)
             action = count if action == first else action
-        picks[place] = action
+        picks[place] = idling(network)
         if action < count:
-            context.turn.cursor = action + 1
-    return first
+            way = allowed_way(network.arms, action, view.users[action], 0.0)
+            picks[place], context.turn.cursor = action_of(network.arms, action, way), action + 1
+    return int(picks[0])
 
 
 @inlined
@@ -53,8 +55,9 @@ def _any_waiting(
         threshold = start_top_k(network, context, -1.0)
         for position in range(len(view.users)):
             if has_packet(view.users[position]):
-                uniform, _ = draw_pair(context.turn)
-                threshold = push_top_k(network, context, threshold, position, uniform)
+                uniform, other = draw_pair(context.turn)
+                way = allowed_way(network.arms, position, view.users[position], other)
+                threshold = push_top_k(network, context, threshold, position, uniform, way)
         return threshold[1]
     waiting = 0
     for position in range(len(view.users)):
@@ -92,6 +95,7 @@ class ProportionalFair(RulePolicy):
     """The largest known success probability over the user's rate in the last `window` slots."""
 
     default_name, rule = "proportional_fair", staticmethod(_best_for_its_rate)
+    no_arms = "an arm has no rate of deliveries"
 
     def __init__(
         self, scenario: ScenarioLike = "paper", *, window: float | None = None, seed: int = 0

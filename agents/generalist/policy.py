@@ -20,6 +20,7 @@ WEIGHTS = Path(__file__).parents[1] / "weights" / "generalist.safetensors"
 
 class LearnedBids(LagrangianPolicy):
     default_name, rule, state_type = "generalist", staticmethod(learned_bids), POLICY_STATE
+    no_arms = "it was trained on the built-in users alone"
 
     def __init__(
         self,

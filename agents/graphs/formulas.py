@@ -11,7 +11,7 @@ import numpy as np
 from aoi_gym.agents.graphs.builder import Value, join, where
 from aoi_gym.dynamics import layout
 from aoi_gym.dynamics.debts import MAX_PRESSURE
-from aoi_gym.dynamics.state import AOI, Network
+from aoi_gym.dynamics.state import AOI, Network, owners_of
 from aoi_gym.scenario.ages import FORMS, MAX_COST
 
 
@@ -26,6 +26,13 @@ class Users(NamedTuple):
     arrived: Value
     delivered: Value
     attempted: Value
+
+
+def by_action(network: Network) -> Network:
+    """The network with a user for each row of its observation. Limits go to a user's first row."""
+    owners, rows = owners_of(network), network.constraints.copy()
+    rows["user"] = np.searchsorted(owners, rows["user"])
+    return network._replace(specs=network.specs[owners], constraints=rows)
 
 
 def _width(network: Network) -> int:
@@ -64,11 +71,21 @@ def age_cost(network: Network, ages: Value) -> Value:
     return costs
 
 
-def shortfall_terms(network: Network, users: Users) -> tuple[Value, Value]:
+def shortfall_terms(
+    network: Network, users: Users, observation: Value | None = None
+) -> tuple[Value, Value]:
     """Each constraint's shortfall in two parts: of this slot's state, and of the last service."""
     rows, owners = network.constraints, network.constraints["user"]
     level = where(network.specs["kind"] == AOI, age_cost(network, users.age), users.backlog)
-    of_state = rows["per_slot"] + rows["per_level"] * level.columns(owners)
+    level = level.columns(owners)
+    if (arms := network.arms) and observation:
+        places, at = arms.places[arms.owners[owners]], layout.EXTENDED_WIDTH + arms.limits
+        shown = observation.columns(owners * _width(network) + at).astype(float)
+        outcome = (shown * places["outcomes"] + 0.5).astype(np.int64) + places["first_outcome"]
+        cells = outcome * arms.values.shape[1] + np.maximum(rows["column"], 0)
+        table = level.graph.constant(arms.values.ravel(), float)
+        level = where(rows["column"] >= 0, level.graph.op("Gather", table, cells), level)
+    of_state = rows["per_slot"] + rows["per_level"] * level
     of_state += rows["per_arrival"] * users.arrived.columns(owners)
     of_service = rows["per_delivery"] * users.delivered.columns(owners)
     return of_state, of_service + rows["per_attempt"] * users.attempted.columns(owners)
@@ -140,14 +157,14 @@ def observe(network: Network, users: Users) -> Value:
 
 def with_debts(network: Network, observation: Value, debts: Value) -> Value:
     """The observation, with these debts in place of those that it shows."""
-    rows, sources = network.constraints, {}
+    rows, owners, sources = network.constraints, owners_of(network), {}
     pressure = layout.DEBT_ZOOM * (rows["gain"] * debts).at_most(MAX_PRESSURE)
     for number, row in enumerate(rows):
-        start = int(row.user) * _width(network)
-        if row.is_first:
-            sources[start + layout.DEBT] = number
-        if _is_extended(network) and row.place >= 0:
-            sources[start + layout.AOI_DEBT + int(row.place)] = number
+        for start in np.flatnonzero(owners == owners[row.user]) * _width(network):
+            if row.is_first:
+                sources[start + layout.DEBT] = number
+            if _is_extended(network) and row.place >= 0:
+                sources[start + layout.AOI_DEBT + int(row.place)] = number
     shown = pressure / (1 + pressure.apply("Abs")).apply("Sqrt")
     return _replaced(network, observation, shown, sources)
 

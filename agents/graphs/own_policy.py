@@ -79,7 +79,7 @@ class OwnNetworkPolicy(Agent):
         seen = np.empty((len(actions), len(network.template)), np.float32)
         _observe_all(habits, network, state, memory, seen)
         (scores,) = _session(self._graph).run(None, {"observation": seen})
-        if scores.shape != state.users.shape:
+        if scores.shape != (len(actions), self.scenario.choices):
             raise InputError(f"{self.name}'s network gives no score for each user; train again")
         _pick_all(habits, network, state, memory, new_picks(actions.shape[1]), scores, actions)
 

@@ -7,7 +7,7 @@ from aoi_gym.agents.archive import Arrays
 from aoi_gym.agents.compiled_policy import OWN_GRAPH, URGENT, USUAL_CHANCE, Agent
 from aoi_gym.agents.graphs import formulas
 from aoi_gym.agents.graphs.builder import Graph, Value, join, where
-from aoi_gym.dynamics.state import AOI
+from aoi_gym.dynamics.state import AOI, best_ways
 from aoi_gym.policy.models.onnx_files import read_graph
 
 _NOBODY = -1e300  # below any score, and above that of a user who is not to be served
@@ -15,13 +15,13 @@ _NOBODY = -1e300  # below any score, and above that of a user who is not to be s
 
 def agent_graph(agent: Agent) -> onnx.ModelProto:
     """Its state is how far its debts have moved from their calibrated start."""
-    graph, network, habits = Graph(), agent.network, agent.habits
+    graph, network, habits = Graph(), formulas.by_action(agent.network), agent.habits
     observation = graph.input("observation", np.float32, len(network.template))
     width = max(len(habits.step_sizes), 1)  # every file has a state, so one loop runs them all
     state = graph.input("state", float, width)
     users = formulas.decode(network, observation)
     if len(habits.step_sizes):
-        of_state, of_service = formulas.shortfall_terms(network, users)
+        of_state, of_service = formulas.shortfall_terms(network, users, observation)
         debts = state + agent.first_debts + habits.step_sizes * (of_state + of_service)
         debts = debts.at_least(network.constraints["floor"])
         observation = formulas.with_debts(network, observation, debts)
@@ -51,15 +51,17 @@ def _scores(weights: Arrays, observation: Value, users: int) -> Value:
 
 
 def _picks(agent: Agent, users: formulas.Users, scores: Value) -> Value:
-    specs, capacity = agent.network.specs, agent.scenario.capacity
-    is_aoi, is_useful = specs["kind"] == AOI, formulas.useful(agent.network, users)
+    network, owners = formulas.by_action(agent.network), agent.scenario.owners
+    specs, capacity = network.specs, agent.scenario.capacity
+    is_aoi, is_useful = specs["kind"] == AOI, formulas.useful(network, users)
     has_choice = is_useful.astype(float).row_sums() > (0 if agent.habits.may_pass else capacity)
-    is_past = where(is_aoi, users.age, users.backlog) > agent.habits.thresholds
+    is_past = where(is_aoi, users.age, users.backlog) > agent.habits.thresholds[owners]
     is_urgent = is_past & (users.success_now >= USUAL_CHANCE * specs["success"])
     urgency = URGENT * (1 + ~is_aoi) * (1 + 1e-9 * (users.backlog + users.age))
     scores = where(is_urgent, urgency, where(has_choice, scores, 0))
     is_wanted = is_useful & ((scores > 0) | ~specs["has_budget"])
     idling = users.age.beside([_NOBODY] * capacity)
-    best = scores.graph.top_k(join([where(is_wanted, scores, -np.inf), idling]), capacity)
+    scores = best_ways(owners, where(is_wanted, scores, -np.inf), where, Value.columns)
+    best = scores.graph.top_k(join([scores, idling]), capacity)
     weakest_first: Value = best.columns(np.arange(capacity)[::-1]).at_most(len(specs))
     return weakest_first

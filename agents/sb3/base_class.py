@@ -28,10 +28,11 @@ class Learner(BaseAlgorithm):
     rollout_steps: int  # collected between updates
 
     def __init__(self, policy: Any, env: TrainingEnv, settings: Settings, **options: Any) -> None:
-        self.training_env, self.settings, self.variates = env, settings, ControlVariates(env.specs)
-        self.top_k = MaskedTopK(len(env.specs), env.scenario.capacity)
+        self.training_env, self.settings, owners = env, settings, env.scenario.owners
+        self.variates = ControlVariates(env.specs[owners])
+        self.top_k = MaskedTopK(owners, env.scenario.capacity)
         width = layout_of(env.scenario).width
-        shape = Shape(settings.network, settings.hidden, len(env.specs), width)
+        shape = Shape(settings.network, settings.hidden, len(owners), width)
         # The fields that a subclass of `Settings` adds are all arguments of its SB3 algorithm.
         added = dataclasses.fields(settings)[len(dataclasses.fields(Settings)) :]
         for name in (*(field.name for field in added), "batch_size", "gamma", "max_grad_norm"):

@@ -11,19 +11,20 @@ from torch import Tensor
 
 from aoi_gym.agents.sb3.torch_layers import rows_of, rows_with_packets
 from aoi_gym.dynamics.layout import ARRIVED, DELIVERED, NEXT_ARRIVAL, SUCCESS_NOW
-from aoi_gym.dynamics.state import CYCLIC, THROUGHPUT, Records
+from aoi_gym.dynamics.state import ARM, CYCLIC, THROUGHPUT, Records
 
 VARIATES = 2  # for each user: of its arrival, and of its delivery
 
 
 def knows_success(specs: Records) -> NDArray[np.bool_]:
     """The forecast of a trace is no true probability, so its error need not have mean 0."""
-    return np.asarray((specs["channel"] != CYCLIC) | specs["sees_current"])
+    is_known = (specs["channel"] != CYCLIC) | specs["sees_current"]
+    return np.asarray(is_known & (specs["kind"] != ARM))
 
 
 class ControlVariates:
     def __init__(self, specs: Records) -> None:
-        counted = np.stack([specs["kind"] != THROUGHPUT, knows_success(specs)], axis=1)
+        counted = np.stack([specs["kind"] < THROUGHPUT, knows_success(specs)], axis=1)
         self._counted = torch.tensor(counted, dtype=torch.float32)
         self._positions = torch.arange(len(specs))
 

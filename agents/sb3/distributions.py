@@ -4,18 +4,24 @@ A slot's picks are made one after another, among the users and idling. Once idli
 later picks idle too.
 """
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from aoi_gym.agents.sb3.torch_layers import rows_of, rows_with_packets
 from aoi_gym.dynamics.layout import IS_HIDDEN, MAX_ATTEMPTS, SUCCESS_NOW
+from aoi_gym.dynamics.state import best_ways
+from aoi_gym.policy.models.torch_models import torch_where
 
 MASKED = -1e9  # in place of a score: finite, so that 0 × it is 0
 
 
 class MaskedTopK:
-    def __init__(self, users: int, capacity: int) -> None:
-        self.nobody, self.count = users, min(capacity, users)
+    def __init__(self, owners: NDArray[np.int64], capacity: int) -> None:
+        """`owners` has the user of each row. Of one user's rows, a slot picks one at most."""
+        self.nobody, self.count = len(owners), min(capacity, int(owners[-1]) + 1)
+        self._owners = np.append(owners, owners[-1] + 1)
 
     def masked(self, scores: Tensor, observations: Tensor) -> Tensor:
         """Add idling as a last column, and rule out what the env's `action_masks` rules out."""
@@ -32,7 +38,7 @@ class MaskedTopK:
         """Return the picks with the highest scores, as (rows, picks)."""
         if self.count == 1:
             return masked.argmax(1, keepdim=True)
-        picks = masked.topk(self.count).indices
+        picks = best_ways(self._owners, masked, torch_where).topk(self.count).indices
         return picks.masked_fill_((picks == self.nobody).long().cumsum(1) > 0, self.nobody)
 
     def draw(self, masked: Tensor) -> Tensor:
@@ -43,7 +49,8 @@ class MaskedTopK:
         """Give the law of each pick, given those before it, as (rows, picks, users + 1)."""
         if self.count == 1:
             return masked.log_softmax(1)[:, None]
-        picked = picks[..., None] == torch.arange(self.nobody + 1, device=picks.device)
+        owners = torch.tensor(self._owners, device=picks.device)
+        picked = owners[picks][..., None] == owners
         gone = picked.cumsum(1) > picked
         gone = gone | gone[..., -1:]
         gone[..., -1] = False

@@ -54,7 +54,7 @@ class _Replay(ReplayBuffer):
 
 class SchedulingDQN(Learner, DQN):
     def __init__(self, env: TrainingEnv, settings: DQNSettings) -> None:
-        picks, env.action_space = env.action_space, Discrete(len(env.specs) + 1)
+        picks, env.action_space = env.action_space, Discrete(env.scenario.choices + 1)
         replay = {"replay_buffer_class": _Replay, "replay_buffer_kwargs": {"picks": picks}}
         super().__init__(_Policy, env, settings, learning_starts=0, **replay)
         self.rollout_steps = settings.train_freq * settings.n_envs

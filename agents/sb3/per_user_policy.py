@@ -12,7 +12,7 @@ from torch import Tensor
 
 from aoi_gym.agents.sb3.distributions import MASKED, MaskedTopK
 from aoi_gym.agents.sb3.torch_layers import Shape, make_net, rows_of
-from aoi_gym.dynamics.layout import ARRIVAL, EXTENDED_WIDTH, IS_AOI, WIDTH
+from aoi_gym.dynamics.layout import EXTENDED_WIDTH, WIDTH, is_row
 from aoi_gym.errors import InputError, check_whole
 
 _OWN_OBSERVATION = (
@@ -59,11 +59,12 @@ class PerUserPolicy(ActorCriticPolicy):
             action_space.n if isinstance(action_space, Discrete) else action_space.nvec
         )
         users, self._capacity = int(choices[0]) - 1, len(choices)
-        if observation_space.shape not in ((users * WIDTH,), (users * EXTENDED_WIDTH,)):
+        length, *more = observation_space.shape or (0,)
+        width, rest = divmod(length, users)
+        if more or rest or (width != WIDTH and width < EXTENDED_WIDTH):
             raise InputError(_OWN_OBSERVATION)
-        width = observation_space.shape[0] // users
         self._shape = Shape("shared", check_whole("hidden", hidden, 1, 1024), users, width)
-        self._top_k = MaskedTopK(users, self._capacity)
+        self._top_k = MaskedTopK(np.arange(users), self._capacity)
         super().__init__(observation_space, action_space, lr_schedule, **options)
         if maskable := sys.modules.get("sb3_contrib.common.maskable.policies"):
             maskable.MaskableActorCriticPolicy.register(PerUserPolicy)  # MaskablePPO insists
@@ -102,7 +103,7 @@ class PerUserPolicy(ActorCriticPolicy):
     def forward(
         self, obs: Tensor, deterministic: bool = False, action_masks: Any = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        if rows_of(obs, self._shape.users)[0, 0, IS_AOI:ARRIVAL].sum() != 1:
+        if not is_row(rows_of(obs, self._shape.users)[:1, 0].cpu().numpy()):
             raise InputError(_OWN_OBSERVATION)
         scores = self._scores(obs, action_masks)
         actions = self._actions(scores, deterministic)

@@ -23,6 +23,7 @@ class RewardShaping:
     def __init__(self, network: Network, queues: QueueModel, gamma: float) -> None:
         plan, specs, self._rows = queues.scenario.plan, queues.specs, network.constraints
         self._queues, self._gamma = queues, gamma
+        self._actions = np.searchsorted(queues.scenario.owners, np.arange(len(specs)))
         self._knows_success, self._arrival = knows_success(specs), specs["arrival"]
         # A queued packet needs its slots sooner or later. Paying for them on delivery adds a
         # constant to any stable policy's reward, and stops the discount from rewarding delay.
@@ -46,7 +47,7 @@ class RewardShaping:
         if self._queues.are_slow:
             users, pressure = state.users, self._rows["gain"] * state.debts
             prices = self._prices(1 + np.minimum(pressure, MAX_PRESSURE))
-            sent = (picks[..., None] == np.arange(users.shape[1])).any(1) & with_packets(users)
+            sent = (picks[..., None] == self._actions).any(1) & with_packets(users)
             self._before = prices, sent * users["success_now"], users["next_arrival"].copy()
             early = (users["arrived"] - self._arrival)[:, self._rows["user"]]
             self._windfall = (prices * early) @ self._rows["per_arrival"]

@@ -59,8 +59,8 @@ def _migrated(saved: Arrays, version: int, scenario: Scenario, network: Network)
     if version == 1:
         saved = _from_version_1(saved, network)
     # Version 2 began without these. They stay 0 in every scenario that could be stated then.
-    later = ("attempted", "belief")
-    if scenario.is_paper_problem and "users/age" in saved:
+    later = ("attempted", "belief") * scenario.is_paper_problem + ("arm_state", "outcome")
+    if not scenario.has_arms and "users/age" in saved:
         saved = {f"users/{name}": np.zeros_like(saved["users/age"]) for name in later} | saved
     return saved
 
@@ -81,10 +81,10 @@ class TrainingEnv(AoISchedulingVecEnv):
         super().__init__(settings.n_envs, scenario, max_episode_steps=None, full_info=False)
         self._settings, self.network = settings, self._batch.network
         self.specs, rows = self.network.specs, self.network.constraints
-        self._owners, users = rows["user"], len(self.specs)
+        self._owners, users = rows["user"], scenario.choices
         self._batch.state.clocks["stream"] = stream_keys(seed, self.num_envs, Purpose.TRAINING)
         self.rng = np.random.default_rng(0)  # the trainer seeds it for each stage
-        self.action_space = MultiDiscrete([users + 1] * min(scenario.capacity, users))
+        self.action_space = MultiDiscrete([users + 1] * min(scenario.capacity, len(self.specs)))
         self._picks = np.full((self.num_envs, scenario.capacity), users)
 
         self.queues = QueueModel(scenario)
@@ -97,7 +97,7 @@ class TrainingEnv(AoISchedulingVecEnv):
         self._shaping = RewardShaping(self.network, self.queues, settings.gamma)
         self._shaping.reprice(self.centre)
 
-        names = [layout_of(scenario).named_debts.get(row.measure) for row in scenario.constraints]
+        names = [layout_of(scenario).named_debts.get(row.label) for row in scenario.constraints]
         keys = [f"{n}_shortfall" if n else "constraint_costs" for n in names]
         self._columns = np.array([self._batch.per_user_keys.index(key) for key in keys], int)
         self._shortfall = np.zeros((self.num_envs, len(rows)))

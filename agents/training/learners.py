@@ -17,9 +17,9 @@ from aoi_gym.agents import hyperparameters as built_in
 from aoi_gym.agents.learner_runs import LearnerSettings
 from aoi_gym.errors import InputError, check_whole, quote, unknown
 from aoi_gym.policy.own_policies import find_own, own_name, read_option, split_own
-from aoi_gym.policy.signatures import Parameters, checked_options, options_of
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.files.text import normalise
+from aoi_gym.signatures import Parameters, checked_options, options_of
 
 AlgoLike = str | Callable[..., Any]
 

@@ -166,7 +166,9 @@ def _to_tensors(arrays: Arrays) -> dict[str, torch.Tensor]:
 def _log(logger: Logger, result: Result, steps: int) -> None:
     metrics = {"validation/cost": result.cost, "validation/met": bool(result.constraints_met)}
     for user in result.users[:_LOGGED_USERS]:
-        metrics[f"{user.kind}/{user.name}"] = getattr(user, user.kind)
+        metrics[f"{user.kind}/{user.name}"] = getattr(
+            user, "mean_cost" if user.measures else user.kind
+        )
     for name, value in metrics.items():
         if value is not None:
             logger.record(name, float(value))

@@ -13,16 +13,25 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from aoi_gym.arms.solver import mdp_of, period_of
 from aoi_gym.bounds import truncation, work
 from aoi_gym.bounds.relaxation import relax
-from aoi_gym.bounds.solvers.column_generation import Block, Mixture, generate_columns
 from aoi_gym.bounds.solvers.product_mdp import Actions, ProductMDP
 from aoi_gym.bounds.transitions import Indices, Transitions, alternates, not_covered
 from aoi_gym.bounds.truncation import MAX_STATES, Truncations, weighed_states
-from aoi_gym.bounds.user_mdp import MEASURES, Arm, Truncation, build_arm, cost_scale, terms_of
+from aoi_gym.bounds.user_mdp import (
+    MEASURES,
+    Truncation,
+    UserMDP,
+    build_arm,
+    cost_offset,
+    cost_scale,
+    terms_of,
+)
 from aoi_gym.errors import NotApplicableError
 from aoi_gym.scenario import Periodic, Scenario
 from aoi_gym.scenario.estimates.chains import is_fading
+from aoi_gym.scenario.estimates.column_generation import Block, Mixture, generate_columns
 from aoi_gym.scenario.estimates.plan import Floats
 
 _MAX_ARMS = 14
@@ -39,7 +48,7 @@ class Optimum:
     edge_probability: float  # that any counter stands at its edge, at most
     truncations: Truncations
     inners: list[Transitions]  # of each arm
-    sets: Indices  # (actions, arms): 1 for an arm that the action serves
+    sets: Indices  # (actions, arms): each arm's own action
     actions: Actions  # (policies, states), the most used policy first
     occupancy: Floats  # (policies, states); each policy is followed in proportion to this
     work: int = 0  # that solving took
@@ -63,7 +72,9 @@ def solve_optimum(scenario: Scenario) -> Optimum:
     if problem := scenario.unreachable_latency():
         raise NotApplicableError(f"there is no optimum: {problem}")
     _check_size(scenario, estimated_states(scenario))
-    lower = relax(scenario).bound
+    _check_periods(scenario)
+    offset = cost_offset(scenario)
+    lower = relax(scenario).bound - offset
     truncations, target = truncation.first_truncations(scenario)
     prices, before, refinements = None, work.spent(), 0
     while True:
@@ -72,7 +83,7 @@ def solve_optimum(scenario: Scenario) -> Optimum:
         if found is None:
             continue
         if found.cost >= (1 - TOLERANCE) * lower - RESOLUTION * cost_scale(scenario):
-            return replace(found, work=work.spent() - before)
+            return replace(found, cost=found.cost + offset, work=work.spent() - before)
         if refinements == _MAX_REFINEMENTS:
             raise NotApplicableError(
                 f"the exact optimum is not accurate enough: truncation gives {found.cost:.5g}, "
@@ -96,13 +107,27 @@ def _check_size(scenario: Scenario, states: float) -> None:
         )
 
 
+def _check_periods(scenario: Scenario) -> None:
+    """An arm's cycle keeps its offset to another, so the joint chain falls into classes."""
+    periods = [(period_of(mdp_of(user.arm)), user) for user in scenario.users if user.arm]
+    others = [(getattr(user.arrival, "period", 1), user) for user in scenario.users]
+    others += [(2, u) for u in scenario.users if alternates(u.success) or alternates(u.arrival)]
+    for place, (period, user) in enumerate(periods):
+        for rival, other in periods[:place] + others:
+            if math.gcd(period, rival) > 1:
+                raise NotApplicableError(
+                    f"there is no exact optimum where cycles keep their offset, as those of "
+                    f"{other.name!r} and {user.name!r} do; use periods with no common factor"
+                )
+
+
 def _solve(
     scenario: Scenario, truncations: Truncations, target: float, prices: Floats | None
 ) -> tuple[Optimum | None, Truncations, Floats]:
     """Return the optimum unless the arms are too short, and the next truncations and prices."""
     plan, table = scenario.plan, scenario.constraints
     arms = {n: build_arm(scenario.users[n], truncations[n]) for n in truncations}
-    rows = [number for number, row in enumerate(table) if row.user in arms and row.limit]
+    rows = [number for number, row in enumerate(table) if row.user in arms and row.size]
     pool, pool_slopes = _pool_rows(scenario, len(arms))
     mdp = _product_mdp(scenario, arms, rows, pool)
 
@@ -111,7 +136,7 @@ def _solve(
         prices = np.array([*(table[n].base_price for n in rows), *[plan.slot_price] * len(pool)])
     scale = cost_scale(scenario)
     accuracy = 1e-6 if math.prod(mdp.shape) <= _TINY_STATES else 2e-5
-    longer, has_cost = truncations, any(user.cost_weight for user in scenario.users)
+    longer, has_cost = truncations, scenario.has_cost
 
     def occupancy_of(mixture: Mixture) -> Floats:
         return np.array([share * mdp.occupancy(part.policy) for share, part in mixture.parts])
@@ -145,7 +170,7 @@ def _solve(
 
 
 def _product_mdp(
-    scenario: Scenario, arms: dict[int, Arm], rows: list[int], pool: Floats
+    scenario: Scenario, arms: dict[int, UserMDP], rows: list[int], pool: Floats
 ) -> ProductMDP:
     """Its totals are the cost, the shortfalls of these constraints, and those of the pool."""
     slot_price, terms = scenario.plan.slot_price, []
@@ -195,7 +220,7 @@ def _pool_rows(scenario: Scenario, arms: int) -> tuple[Floats, Floats]:
     return rows, slopes
 
 
-def _phase_classes(arms: list[Arm]) -> Indices | None:
+def _phase_classes(arms: list[UserMDP]) -> Indices | None:
     """Label each state with the offsets between its periodic processes, which never change."""
     clocks = list(map(_phases, arms))
     periods = [int(phases.max()) + 1 for clock in clocks for phases in clock]
@@ -210,9 +235,9 @@ def _phase_classes(arms: list[Arm]) -> Indices | None:
     return np.asarray(labels[tuple(places)].ravel(), np.int64)
 
 
-def _phases(arm: Arm) -> tuple[Indices, Indices]:
+def _phases(arm: UserMDP) -> tuple[Indices, Indices]:
     """The phase of the source and of the channel in each state; 0 for one with no period."""
-    user, states, channels = arm.user, np.arange(len(arm.has_packet)), arm.inner.channels
+    user, states, channels = arm.user, np.arange(arm.allowed.shape[1]), arm.inner.channels
     source = states // channels % (2 if alternates(user.arrival) else 1)
     if isinstance(user.arrival, Periodic):
         source = np.resize(arm.inner.packet_age, len(states))

@@ -11,15 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_gym.arms.solver import PolicyIteration, mdp_of
 from aoi_gym.bounds.renewal import STATE_BUDGET, AgeArm
-from aoi_gym.bounds.solvers.column_generation import Block, Column, generate_columns
 from aoi_gym.bounds.solvers.product_mdp import ProductMDP
 from aoi_gym.bounds.transitions import not_covered
-from aoi_gym.bounds.user_mdp import Truncation, build_arm, cost_scale, terms_of
+from aoi_gym.bounds.user_mdp import Truncation, build_arm, cost_offset, cost_scale, terms_of
 from aoi_gym.errors import NotApplicableError
 from aoi_gym.scenario import GilbertElliott, Periodic, Scenario, User
 from aoi_gym.scenario.constraints import Shortfall
+from aoi_gym.scenario.estimates.arms import best_alone
 from aoi_gym.scenario.estimates.chains import is_fading, outage
+from aoi_gym.scenario.estimates.column_generation import Block, Column, generate_columns
 from aoi_gym.scenario.estimates.plan import Floats, column, of_kind, share_slots
 from aoi_gym.scenario.estimates.queueing import least_weighted_latency
 
@@ -49,13 +51,15 @@ def relax(scenario: Scenario) -> LowerBound:
     plan, table = scenario.plan, scenario.constraints
     rows: list[list[int]] = [[] for _ in scenario.users]  # each user's, in the table
     for number, row in enumerate(table):
-        if row.limit:
+        if row.size:
             rows[row.user].append(number)
     equals: dict[User, list[int]] = {}
     for position, user in enumerate(scenario.users):
         equals.setdefault(replace(user, name=""), []).append(position)
     others = [user for user in equals if user.kind != "aoi" and _needs_arm(user)][:_MAX_OTHER_ARMS]
     aged = [user for user in equals if user.kind == "aoi"]
+    others += sorted((user for user in equals if user.arm), key=lambda user: user.weight)
+    solvers: dict[object, PolicyIteration] = {}
     spare, queue_cost = _without_arms(scenario, equals, {*aged, *others})
 
     on_grid = {user for user in others if user.kind == "throughput"}
@@ -68,6 +72,11 @@ def relax(scenario: Scenario) -> LowerBound:
             if arm.beliefs > 2:
                 on_grid.add(user)
             groups.append(_Group(equals[user], functools.partial(_best_age, arm, terms)))
+        elif user.arm:
+            if user.arm not in solvers:
+                solvers[user.arm] = PolicyIteration(mdp_of(user.arm), plan.arms[first].policy)
+            best = functools.partial(best_alone, solvers[user.arm], terms)
+            groups.append(_Group(equals[user], best))
         else:
             own_arm = build_arm(user, _truncate(user), optimistic=True)
             mdp = ProductMDP([own_arm], [terms], np.zeros((len(terms), 2)))
@@ -99,7 +108,9 @@ def relax(scenario: Scenario) -> LowerBound:
     if (served_always := _served_always(equals)) >= floor:  # which holds whatever the limits
         floor, multipliers = served_always, np.zeros(len(table))
     knows_state = any(user.is_hidden and user not in on_grid for user in equals)
-    return LowerBound(float(floor + queue_cost), tuple(multipliers), knows_state)
+    return LowerBound(
+        float(floor + queue_cost + cost_offset(scenario)), tuple(multipliers), knows_state
+    )
 
 
 def _best_age(arm: AgeArm, terms: Floats, prices: Floats, tolerance: float) -> Column:

@@ -95,7 +95,7 @@ def _always_costs(user: User) -> bool:
     """Whether chance alone can take the user to any age, and some age has a cost."""
     function = user.age_function
     is_free = not user.cost_weight or (function.form == "list" and not any(function.values))
-    return not is_free and max(silence(user), outage(user)) > 0
+    return not (is_free or user.arm) and max(silence(user), outage(user)) > 0
 
 
 def _solve(scenario: Scenario, is_asked: bool, progress: bool) -> Optimum:

@@ -6,6 +6,7 @@ packet, whether its source is on, and its channel. States are numbered in that o
 
 import functools
 from collections.abc import Sequence
+from types import NoneType
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,10 @@ from aoi_gym.scenario.estimates.chains import channel_steps, is_fading, source_s
 from aoi_gym.scenario.estimates.plan import Floats
 
 # Exact types, since a subclass may move differently.
-_MODELLED = {"success": (float, GilbertElliott), "arrival": (type(None), float, Periodic, OnOff)}
+_MODELLED = {
+    "success": (NoneType, float, GilbertElliott),
+    "arrival": (NoneType, float, Periodic, OnOff),
+}
 Indices = NDArray[np.int64]
 
 

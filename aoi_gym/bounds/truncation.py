@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aoi_gym.bounds.transitions import describe_channel, least_oldest
-from aoi_gym.bounds.user_mdp import LEVEL, Arm, Truncation, cost_scale
+from aoi_gym.bounds.user_mdp import LEVEL, Truncation, UserMDP, cost_scale
 from aoi_gym.errors import NotApplicableError
 from aoi_gym.scenario import Periodic, Scenario, User
 from aoi_gym.scenario.estimates.chains import is_fading, outage, silence, source_steps
@@ -51,7 +51,9 @@ def weighed_states(scenario: Scenario, truncations: Truncations) -> float:
     users = [scenario.users[position] for position in truncations]
     edges = ((np.count_nonzero(source_steps(user)), 1 + is_fading(user)) for user in users)
     successors = 1.5 * math.prod(source * channel for source, channel in edges)
+    successors *= math.prod(np.diff(user.arm.table.first).mean() for user in users if user.arm)
     sets = sum(math.comb(len(users), k) for k in range(min(scenario.capacity, len(users)) + 1))
+    sets *= np.mean([user.ways for user in users] or 1) ** min(scenario.capacity, len(users))
     weight = max(successors / _USUAL_SUCCESSORS, 1) * max(sets / 8, 1)
     return float(math.prod(map(_count_states, users, truncations.values())) * weight)
 
@@ -75,6 +77,8 @@ def _guess(scenario: Scenario, position: int, target: float, arms: int, beliefs:
 
     user = scenario.users[position]
     phases = user.arrival.period - 1 if isinstance(user.arrival, Periodic) else 0
+    if user.arm:
+        return Truncation(len(user.arm.table.states) - 1)
     if user.kind == "throughput":
         return Truncation(beliefs=beliefs)
     if user.kind == "aoi":
@@ -92,6 +96,8 @@ def _guess(scenario: Scenario, position: int, target: float, arms: int, beliefs:
 def flat_from(user: User) -> float:
     """The AoI from which the user's cost rises no more. Truncating there loses nothing."""
     function = user.age_function
+    if user.arm:
+        return 0
     return (len(function.values) or function.parameter + 1) if function.is_bounded else math.inf
 
 
@@ -105,7 +111,7 @@ def _ceiling(scenario: Scenario, position: int, steepest: float = _STEEPEST[0]) 
     return math.ceil(float(ages[levels <= steepest * max(levels[0], 1)][-1]))
 
 
-def _edge_chances(arm: Arm, marginal: Floats) -> list[float]:
+def _edge_chances(arm: UserMDP, marginal: Floats) -> list[float]:
     """The probability that the counter, and that the packet age, stands at an edge that matters."""
     user, (last, oldest, _) = arm.user, arm.truncation
     grid = marginal.reshape(last + 1, oldest + 1, -1).sum(axis=2)
@@ -114,11 +120,11 @@ def _edge_chances(arm: Arm, marginal: Floats) -> list[float]:
     return [float(grid[-1].sum()) if has_last else 0, float(grid[:, -1].sum()) if has_oldest else 0]
 
 
-def edge_probability(arms: dict[int, Arm], marginals: Sequence[Floats]) -> float:
+def edge_probability(arms: dict[int, UserMDP], marginals: Sequence[Floats]) -> float:
     return sum(map(sum, map(_edge_chances, arms.values(), marginals)))
 
 
-def _by_cost(scenario: Scenario, arm: Arm, marginal: Floats, cost: float) -> Floats:
+def _by_cost(scenario: Scenario, arm: UserMDP, marginal: Floats, cost: float) -> Floats:
     """Count a state for more where what it is charged is out of proportion to its AoI.
 
     A rare state can carry the whole cost, as when that is the chance of passing an age.
@@ -134,7 +140,7 @@ def _by_cost(scenario: Scenario, arm: Arm, marginal: Floats, cost: float) -> Flo
 
 def next_truncations(
     scenario: Scenario,
-    arms: dict[int, Arm],
+    arms: dict[int, UserMDP],
     marginals: Sequence[Floats],
     cost: float,
     target: float,
@@ -152,7 +158,7 @@ def next_truncations(
 
 
 def _extended(
-    scenario: Scenario, position: int, arm: Arm, marginal: Floats, target: float
+    scenario: Scenario, position: int, arm: UserMDP, marginal: Floats, target: float
 ) -> Truncation:
     """Extend each side of a truncation whose edge is too likely, as if its tail were geometric."""
     user, old = arm.user, arm.truncation

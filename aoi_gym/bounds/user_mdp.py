@@ -1,8 +1,9 @@
-"""A built-in user's arm: its truncated MDP, with the cost and the shortfalls of each slot.
+"""A user's arm: its truncated MDP, with the cost and the shortfalls of each slot.
 
 A state is a counter and an inner state (see `transitions`). The counter is a latency user's
 backlog, or an AoI user's gap: its AoI less the age of its newest packet. A throughput user's stays
 at 0. A slot's measures are those of a `Shortfall`; the cost and the constraints are sums of them.
+An `Arm` is its own MDP: its state is the counter, and it has measures of its own.
 """
 
 from collections.abc import Sequence
@@ -12,10 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from aoi_gym.arms.solver import mdp_of
 from aoi_gym.bounds.transitions import Indices, Transitions, inner_transitions
 from aoi_gym.dynamics.jit import kernel
 from aoi_gym.scenario import Scenario, User
 from aoi_gym.scenario.constraints import Shortfall
+from aoi_gym.scenario.estimates.arms import arm_terms
 from aoi_gym.scenario.estimates.chains import outage, silence
 from aoi_gym.scenario.estimates.plan import Floats, column
 
@@ -31,15 +34,16 @@ class Truncation(NamedTuple):
     beliefs: int = 2  # of a hidden channel
 
 
-class Arm(NamedTuple):
-    """State number = counter × inner states + inner state. Rows are passed first, then served."""
+class UserMDP(NamedTuple):
+    """State number = counter × inner states + inner state. Rows go action by action."""
 
     user: User
     truncation: Truncation
     inner: Transitions
-    transitions: sparse.csr_array  # (2 × states, states)
-    measures: Floats  # (2 × states, measures): their means in that slot
-    has_packet: NDArray[np.bool_]  # (states,)
+    transitions: sparse.csr_array  # (actions × states, states)
+    measures: Floats  # (actions × states, measures): their means in that slot
+    allowed: NDArray[np.bool_]  # (actions, states)
+    start: int = 0  # of the counter
 
 
 def cost_scale(scenario: Scenario) -> float:
@@ -51,20 +55,32 @@ def cost_scale(scenario: Scenario) -> float:
     return float(column(scenario.users, "cost_weight") @ levels) or 1.0
 
 
+def cost_offset(scenario: Scenario) -> float:
+    """What the solvers leave out of the cost, so that it is never negative."""
+    return sum(user.cost_weight * user.arm.least_cost for user in scenario.users if user.arm)
+
+
 def terms_of(scenario: Scenario, position: int, rows: Sequence[int]) -> Floats:
     """A user's cost, its use of the slots, and these rows' shortfalls, as sums of its measures."""
     user = scenario.users[position]
+    if user.arm:
+        own = [number for number, row in enumerate(scenario.constraints) if row.user == position]
+        terms = arm_terms(user, [scenario.constraints[number].unit for number in own])
+        found = dict(zip(own, terms[2:], strict=True))
+        return np.array([*terms[:2], *(found.get(number, 0 * terms[0]) for number in rows)])
     cost = user.cost_weight / (user.mean_arrival if user.kind == "latency" else 1)
     shortfalls = [scenario.constraints[number].shortfall for number in rows]
     return np.array([Shortfall(per_level=cost), Shortfall(per_attempt=1), *shortfalls], np.float64)
 
 
-def build_arm(user: User, truncation: Truncation, *, optimistic: bool = False) -> Arm:
+def build_arm(user: User, truncation: Truncation, *, optimistic: bool = False) -> UserMDP:
     """What overflows is charged at once, for as long as it would wait, so it never pays.
 
     An `optimistic` queue pays only the fewest attempts that its lost packets could need.
     """
     inner = inner_transitions(user, truncation.oldest, truncation.beliefs)
+    if user.arm:
+        return UserMDP(user, truncation, inner, *mdp_of(user.arm))
     width, counter = len(inner.success), np.arange(truncation.last + 1)[:, None]
     origin, success = counter * width + inner.origin, inner.success[inner.origin]
     size = len(counter) * width
@@ -88,7 +104,9 @@ def build_arm(user: User, truncation: Truncation, *, optimistic: bool = False) -
             measures[:, number] += np.bincount(row.ravel(), (chances * amount).ravel(), 2 * size)
         edges = row.ravel(), (grown * width + inner.target).ravel()
         transitions += sparse.csr_array((chances.ravel(), edges), transitions.shape)
-    return Arm(user, truncation, inner, transitions, measures, has_packet)
+    return UserMDP(
+        user, truncation, inner, transitions, measures, np.array([np.ones(size, bool), has_packet])
+    )
 
 
 def _queue(

@@ -39,11 +39,13 @@ def check(
         raise InputError("the scenario is given twice; keep one", "scenario")
     scenario = options.scenario_from(source if file is None else file, changes)
     users, remarks = (_describe if scenario.is_paper_problem else _describe_limits)(scenario)
-    traces = _describe_traces(scenario)
+    traces, arms = _describe_traces(scenario), _describe_arms(scenario)
     if as_json:
         summary = {"load": scenario.load, "spare_share": scenario.spare_share}
         summary |= {} if scenario.is_paper_problem else {"capacity": scenario.capacity}
-        details = {"users": users, "traces": traces, "notes": remarks}
+        details = {"users": users, "traces": traces, "notes": remarks} | (
+            {"arms": arms} if arms else {}
+        )
         print(to_json({"scenario": scenario.name, **summary, **details}))
         return
     heading = f"{scenario.name}: {counted(len(users), 'user')}, load {scenario.load:.4f}"
@@ -56,6 +58,11 @@ def check(
     rows = [[user["name"], user["kind"], *(_cell(user[key]) for key in columns)] for user in users]
     words = 2 + len(columns.keys() & {"knowledge", "age_cost"})
     tables = [make_table(["user", "kind", *columns.values()], rows, words)]
+    if arms:
+        cells = [[_cell(value) for value in arm.values()] for arm in arms]
+        tables = tables * (len(arms) < len(users)) + [
+            make_table([key.replace("_", " ") for key in arms[0]], cells, 5)
+        ]
     if traces:
         tables.append(_trace_table(traces))
     print(as_text([heading, *(part for table in tables for part in ("", table)), *remarks]))
@@ -65,7 +72,28 @@ def _cell(value: str | float | tuple[float, ...] | None) -> str:
     if isinstance(value, tuple):
         shown = " ".join(f"{cost:g}" for cost in value[:_SHOWN_VALUES])
         return f"{shown} …" if len(value) > _SHOWN_VALUES else shown
-    return value if isinstance(value, str) else number(value)
+    return str(value) if isinstance(value, str | int) else number(value)
+
+
+def _describe_arms(scenario: Scenario) -> list[dict[str, Any]]:
+    return [
+        {
+            "user": user.name,
+            "arm": arm.name,
+            "fields": ", ".join(arm.table.fields),
+            "measures": ", ".join(arm.table.measures),
+            "limits": ", ".join(
+                f"{x.measure} {'≤' if x.direction > 0 else '≥'} {x.value:g}"
+                for x in user.arm_limits
+            ),
+            "states": len(arm.table.states),
+            "actions": arm.actions,
+            "weight": user.weight,
+            "planned_share": scenario.plan.arms[position].share,
+        }
+        for position, user in enumerate(scenario.users)
+        if (arm := user.arm)
+    ]
 
 
 def _describe_traces(scenario: Scenario) -> list[dict[str, Any]]:
@@ -148,8 +176,8 @@ def _describe_user(
     return {
         "name": user.name,
         "kind": user.kind,
-        "arrival": None if user.kind == "throughput" else user.mean_arrival,
-        "success": user.mean_success,
+        "arrival": user.arrival and user.mean_arrival,
+        "success": user.success and user.mean_success,
         "weight": None if user.is_constraint else user.weight,
         "target": user.max_aoi or user.max_latency or user.min_throughput,
         "load": user.least_deliveries / user.mean_success or None,

@@ -1,14 +1,18 @@
 """The flags that several commands share, and how they are read."""
 
+import contextlib
 import re
+import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from aoi_gym.errors import InputError, located, quote
-from aoi_gym.scenario import PRESETS, Scenario, ScenarioLike, load_scenario
+from aoi_gym.arms.model import Arm
+from aoi_gym.errors import InputError, located, quote, users_code
+from aoi_gym.scenario import PRESETS, Scenario, ScenarioLike, User, load_scenario
 from aoi_gym.scenario.files.text import normalise
 from aoi_gym.scenario.loading import read_document
 
@@ -36,7 +40,7 @@ Source = Annotated[
     typer.Option(
         "--scenario",
         metavar="S",
-        help=f"A file, or a preset: {', '.join(PRESETS)}.  [default: paper]",
+        help=f"A file, mine.py:name, or a preset: {', '.join(PRESETS)}.  [default: paper]",
     ),
 ]
 Changes = Annotated[
@@ -107,7 +111,25 @@ def pairs(flag: str, written: list[str] | None) -> dict[str, str]:
 def scenario_from(
     source: str | None, changes: list[str] | None, default: ScenarioLike | None = None
 ) -> Scenario:
-    return load_scenario(default or "paper" if source is None else source, pairs("--set", changes))
+    chosen = default or "paper" if source is None else source
+    if own := re.fullmatch(r"(.+\.py)(?::([\w.]+))?", source or ""):
+        chosen = _own_scenario(own[1], own[2])
+    return load_scenario(chosen, pairs("--set", changes))
+
+
+def _own_scenario(file: str, name: str | None) -> Scenario:
+    """A scenario, users or one arm, or a function that returns such. Only this flag runs code."""
+    from aoi_gym.policy.own_policies import find_own
+
+    if not name:
+        raise InputError(f"{file}: name the scenario in it too, as in {file}:network", "scenario")
+    with contextlib.redirect_stdout(sys.stderr), users_code(f"scenario {file}:{name}"):
+        found = find_own(file, name, "scenario")
+        found = found() if callable(found) and not isinstance(found, Arm) else found
+    found = User("arm", arm=found) if isinstance(found, Arm) else found
+    found = [found] if isinstance(found, User) else found
+    found = Scenario(found) if isinstance(found, list | tuple) else load_scenario(found)
+    return replace(found, name=name) if found.name == "custom" else found
 
 
 def hyperparameters(

@@ -16,7 +16,7 @@ from aoi_gym.comparison.registry import PolicyLike, build_policy, make_policy, t
 from aoi_gym.comparison.report import Comparison, SeedSpread
 from aoi_gym.comparison.rows import unused
 from aoi_gym.errors import InputError, NotApplicableError, check_whole, quote
-from aoi_gym.policy.base import Policy
+from aoi_gym.policy.base import Policy, RulePolicy
 from aoi_gym.policy.models.adapter import is_model
 from aoi_gym.policy.own_policies import own_name
 from aoi_gym.scenario import Scenario, ScenarioLike
@@ -111,9 +111,14 @@ def evaluate(
     if baseline is not None:
         results = {label: _paired(result, results[baseline]) for label, result in results.items()}
     spreads = [_spread(label, [results[run] for run in runs]) for label, runs in groups.items()]
-    return Comparison(
-        scenario, tuple(results.values()), bounds, run_length, baseline, tuple(spreads), skipped
+    notes = (
+        f"{name}: {x}"
+        for name in built
+        if isinstance(own := built[name], RulePolicy)
+        for x in own.remarks
     )
+    parts = tuple(results.values()), bounds, run_length, baseline, tuple(spreads), skipped
+    return Comparison(scenario, *parts, tuple(notes))
 
 
 def check_optimum(optimum: object) -> None:
@@ -131,7 +136,7 @@ def _with_gap(result: Result, bounds: Bounds) -> Result:
     charge = excess_charge(checks, measured, bounds.multipliers) if bounds.multipliers else 0.0
     return replace(
         result,
-        gap=(result.cost + charge) / reference - 1,
+        gap=(result.cost + charge) / abs(reference) - float(np.sign(reference)),
         gap_to="optimum" if bounds.optimum else "bound",
         excess_charge=charge,
     )

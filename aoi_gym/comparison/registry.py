@@ -11,6 +11,7 @@ from aoi_gym.agents.hyperparameters import ALGORITHMS
 from aoi_gym.agents.learner_runs import is_learners, load_learned
 from aoi_gym.agents.pretrained import load_agent, load_shipped
 from aoi_gym.agents.run_folders import find_runs
+from aoi_gym.baselines.classic import MaxAgeFirst, StationaryRandomized
 from aoi_gym.baselines.max_weight import MaxWeight
 from aoi_gym.baselines.optimal import Optimal
 from aoi_gym.baselines.saurav_chavva import PiH, PiRD, PiVW
@@ -28,9 +29,9 @@ from aoi_gym.policy.own_policies import (
     read_options,
     split_own,
 )
-from aoi_gym.policy.signatures import options_of
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 from aoi_gym.scenario.files.text import parse_number
+from aoi_gym.signatures import options_of
 
 PolicyLike = str | os.PathLike[str] | Policy | Callable[..., Any]
 Policies = PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]
@@ -41,6 +42,8 @@ _CLASSES = (
     PiRD,
     MaxWeight,
     Whittle,
+    MaxAgeFirst,
+    StationaryRandomized,
     RoundRobin,
     ProportionalFair,
     Random,

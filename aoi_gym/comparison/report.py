@@ -83,6 +83,7 @@ class Comparison(Report):
         baseline: The label of the policy that differences are taken against, or None.
         seed_spreads: The spread of costs, for each agent that has several training seeds.
         skipped: The default policies that do not apply, each with the reason.
+        notes: What a policy says of itself, such as what `whittle` bids for each arm.
     """
 
     scenario: Scenario
@@ -92,6 +93,7 @@ class Comparison(Report):
     baseline: str | None
     seed_spreads: tuple[SeedSpread, ...]
     skipped: Mapping[str, str]
+    notes: tuple[str, ...] = ()
 
     _plot_name = "comparison"
 
@@ -118,6 +120,7 @@ class Comparison(Report):
             ],
             "seed_spreads": [asdict(spread) for spread in self.seed_spreads],
             "skipped": dict(self.skipped),
+            **({"notes": list(self.notes)} if self.notes else {}),
         }
 
     def rows(self) -> list[Row]:

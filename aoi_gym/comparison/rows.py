@@ -63,7 +63,8 @@ def user_columns(result: Mapping[str, Any]) -> Row:
     for user in result["users"]:
         limited = [key.removesuffix("_limit") for key in user if key.endswith("_limit")]
         costly = ["age_cost"] if "age_cost" in user and user["kind"] == "aoi" else []
-        for measure in (user["kind"], *costly, *limited):
+        means = [key for key in user if key.startswith("mean_") and f"{key}_ci95" in user]
+        for measure in means or (user["kind"], *costly, *limited):
             columns[f"{measure}[{user['name']}]"] = user[measure]
     return columns
 

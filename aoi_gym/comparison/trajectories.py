@@ -32,6 +32,7 @@ class Trajectory(Recording):
         slot: The number of each slot, from 1, with the warm-up counted.
         fields: Every array by its name: those above, `aoi`, `packet_age`, `backlog`, `debt`,
             `success_now`, `arrived` and `age_cost`, and any debts of single kinds of limit.
+            Arms add `action`, `state_FIELD` and `measure_NAME`.
     """
 
     def __getitem__(self, name: str) -> NDArray[Any]:

@@ -22,6 +22,7 @@ UNKNOWN_SEED = -1  # Gymnasium's `np_random_seed` once a generator has been set
 class Batch:
     def __init__(self, scenario: Scenario, size: int, reward: Reward = "debt") -> None:
         self.size, self.users, self.capacity = size, len(scenario.users), scenario.capacity
+        self.choices = scenario.choices
         self.per_user_keys = layout_of(scenario).info_keys
         self._action_shape = (size, self.capacity) if self.capacity > 1 else (size,)
         self.network = priced(build_network(scenario), scenario, reward)
@@ -56,7 +57,7 @@ class Batch:
         step_count.join_count()
         outcome, no_actions = self._new_outcome(), np.zeros(0, np.int64)
         chosen = ~self._nobody if chosen is None else chosen
-        env_step.step_all(*self._arrays, no_actions, chosen, *outcome)
+        env_step.step_all(*self._arrays, no_actions, chosen, *outcome[:3])
         return outcome
 
     def step(self, actions: ArrayLike, restart: Flags | None = None) -> Outcome:
@@ -74,13 +75,13 @@ class Batch:
 
     def step_only(self, action: int) -> tuple[Observation, float, dict[str, Any]]:
         """Step a batch of one, with as little Python as possible."""
-        if not 0 <= action <= self.users:
+        if not 0 <= action <= self.choices:
             raise self.invalid_action(action)
         observation = np.empty(self._width, np.float32)
         per_user = np.empty((self.users, len(self.per_user_keys)))
         totals = env_step.step_only(*self._arrays, action, observation, per_user)
         step_count.tally[0] += 1
-        info = make_info(per_user, totals)
+        info = make_info(per_user, totals, self.per_user_keys)
         if self.reward_function:
             return observation, float(np.asarray(self.reward_function(info)).item()), info
         # From Python 3.12, `sum` rounds differently from the vector env's plain additions.
@@ -95,12 +96,13 @@ class Batch:
         return outcome.observations[0], float(np.asarray(reward).item()), info
 
     def masks(self, rows: int | slice = slice(None)) -> Flags:
-        return useful_actions(self.network.specs, self.state.users[rows], self.capacity)
+        return useful_actions(self.network, self.state.users[rows], self.capacity)
 
     def invalid_action(self, action: object) -> InputError:
         each = "an action" if self.capacity == 1 else f"each of an action's {self.capacity} entries"
+        what = "a user" if self.choices == self.users else "a user's way of being served,"
         return InputError(
-            f"{each} must be a user from 0 to {self.users - 1}, or {self.users} to idle; "
+            f"{each} must be {what} from 0 to {self.choices - 1}, or {self.choices} to idle; "
             f"got {action!r:.80}"
         )
 
@@ -117,7 +119,7 @@ class Batch:
                 f"expected {self.size} whole-number action(s){each}, not {actions!r:.80}"
             )
         chosen, outcome = np.ascontiguousarray(chosen, np.int64).reshape(shape), self._new_outcome()
-        if not env_step.step_all(*self._arrays, chosen, restart, *outcome):
+        if not env_step.step_all(*self._arrays, chosen, restart, *outcome[:3]):
             raise self.invalid_action(actions)
         step_count.tally[0] += self.size
         return outcome
@@ -127,4 +129,5 @@ class Batch:
             np.empty((self.size, self._width), np.float32),
             np.empty((self.size, self.users, len(self.per_user_keys))),
             np.empty((len(TOTALS) + 1, self.size)),
+            self.per_user_keys,
         )

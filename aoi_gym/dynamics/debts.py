@@ -1,5 +1,6 @@
 """A constraint's debt, which is its virtual queue, and the penalty that it sets in the reward."""
 
+from aoi_gym.dynamics.arms import measured
 from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.state import Network, Record, tracks_attempts
 
@@ -9,7 +10,7 @@ MAX_PRESSURE = 15.0  # of gain × debt, in the observation and in prices
 @inlined
 def shortfall(network: Network, row: Record, user: Record, level: float) -> float:
     """How far a user's slot falls behind this constraint. `level` is f(AoI), or the backlog."""
-    total: float = row.per_slot + row.per_level * level
+    total: float = row.per_slot + row.per_level * measured(network.arms, user, row.column, level)
     total += row.per_arrival * user.arrived + row.per_delivery * user.delivered
     if tracks_attempts(network):
         total += row.per_attempt * user.attempted

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.dynamics.age_costs import age_cost
+from aoi_gym.dynamics.arms import Arms, idling
 from aoi_gym.dynamics.jit import inlined, kernel
-from aoi_gym.dynamics.layout import EXTENDED, NAMED_DEBTS, PAPER, Observation
+from aoi_gym.dynamics.layout import NAMED_DEBTS, PAPER, Observation
 from aoi_gym.dynamics.observation import observe
 from aoi_gym.dynamics.slot import Played, slot_loop, start
 from aoi_gym.dynamics.state import AOI, Network, Record, Records, State, View, is_extended, view_of
@@ -15,10 +16,8 @@ from aoi_gym.dynamics.state import AOI, Network, Record, Records, State, View, i
 TOTALS = ("objective", "cost", "reward_aoi", "reward_latency", "reward_throughput")
 _AOI, _BACKLOG, _DELIVERED, _DEBT, _CONSTRAINT_COSTS = range(len(PAPER.info_keys))
 _AGE_COST, _ATTEMPTED, _NAMED_DEBTS = range(_CONSTRAINT_COSTS + 1, _CONSTRAINT_COSTS + 4)
-_EXTENDED_KEYS = tuple(enumerate(EXTENDED.info_keys))[_AGE_COST:]
-_NAMED_SHORTFALLS = _NAMED_DEBTS + len(NAMED_DEBTS)
+_USUAL_DEBTS = len(NAMED_DEBTS)
 _OBJECTIVE, _COST, REWARD_AOI, _REWARD_LATENCY, _REWARD_THROUGHPUT, REWARD = range(len(TOTALS) + 1)
-_ONE = np.float64(1)
 
 Flags = NDArray[np.bool_]
 Floats = NDArray[np.float64]
@@ -30,39 +29,31 @@ class Outcome(NamedTuple):
     observations: Observation  # (networks, users × WIDTH)
     per_user: Floats  # (networks, users, the layout's info keys)
     totals: Floats  # (TOTALS and the reward, networks)
+    keys: tuple[str, ...]  # of `per_user`
 
     def info(self) -> dict[str, Any]:
-        return _named(self.per_user.transpose(2, 0, 1), self.totals)
+        return make_info(self.per_user, self.totals, self.keys)
 
     def info_of(self, network: int) -> dict[str, Any]:
-        return _named(self.per_user[network].T, self.totals[:, network])
+        return make_info(self.per_user[network], self.totals[:, network].tolist(), self.keys)
 
 
-def make_info(per_user: Floats, totals: tuple[float, ...]) -> dict[str, Any]:
-    """One network's `info`. TorchRL needs its scalars to be NumPy's."""
-    objective, cost, aoi, latency, throughput = totals
-    one = _ONE  # a product is the quickest way to a float64
-    return _named(
-        per_user.T, (one * objective, one * cost, one * aoi, one * latency, one * throughput)
-    )
-
-
-def _named(columns: Floats, totals: Any) -> dict[str, Any]:
+def make_info(per_user: Floats, totals: Any, keys: tuple[str, ...]) -> dict[str, Any]:
     """Spelt out, because this runs on every step and a loop takes three times as long."""
     info = {
-        "aoi": columns[_AOI],
-        "backlog": columns[_BACKLOG],
-        "delivered": columns[_DELIVERED],
-        "debt": columns[_DEBT],
-        "constraint_costs": columns[_CONSTRAINT_COSTS],
+        "aoi": per_user[..., _AOI],
+        "backlog": per_user[..., _BACKLOG],
+        "delivered": per_user[..., _DELIVERED],
+        "debt": per_user[..., _DEBT],
+        "constraint_costs": per_user[..., _CONSTRAINT_COSTS],
         "objective": totals[_OBJECTIVE],
         "cost": totals[_COST],
         "reward_aoi": totals[REWARD_AOI],
         "reward_latency": totals[_REWARD_LATENCY],
         "reward_throughput": totals[_REWARD_THROUGHPUT],
     }
-    if len(columns) > _AGE_COST:
-        info |= {key: columns[place] for place, key in _EXTENDED_KEYS}
+    if len(keys) > _AGE_COST:
+        info |= {keys[place]: per_user[..., place] for place in range(_AGE_COST, len(keys))}
     return info
 
 
@@ -76,6 +67,25 @@ def _report_user(out: Floats, network: Network, index: int, user: Record, played
         row[_ATTEMPTED] = user.attempted
         for place in range(_NAMED_DEBTS, len(row)):
             row[place] = 0.0
+        _report_arm(row, network.arms, user, played)
+
+
+@inlined
+def _named_debts(arms: Arms) -> int:
+    if arms is None:
+        return _USUAL_DEBTS
+    return _USUAL_DEBTS + arms.limits
+
+
+@inlined
+def _report_arm(row: Floats, arms: Arms, user: Record, played: Played) -> None:
+    if arms is not None:
+        at, fields = _NAMED_DEBTS + 2 * _named_debts(arms) + 1, arms.fields.shape[1]
+        row[at - 1] = played.way
+        for field in range(fields):
+            row[at + field] = arms.fields[user.arm_state, field]
+        for column in range(arms.values.shape[1] if played.slot else 0):
+            row[at + fields + column] = arms.values[user.outcome, column]
 
 
 @inlined
@@ -86,7 +96,8 @@ def _report_constraint(
     if not is_extended(network) or constraint.is_first:
         row[_DEBT], row[_CONSTRAINT_COSTS] = debt, shortfall
     if is_extended(network) and place >= 0:
-        row[_NAMED_DEBTS + place], row[_NAMED_SHORTFALLS + place] = debt, shortfall
+        row[_NAMED_DEBTS + place] = debt
+        row[_NAMED_DEBTS + _named_debts(network.arms) + place] = shortfall
 
 
 _play = slot_loop(_report_user, _report_constraint)
@@ -97,7 +108,7 @@ def _report_rest(network: Network, view: View, per_user: Floats, totals: Floats)
     """Report a network that has not just played."""
     for index in range(len(view.users)):
         spec, user = network.specs[index], view.users[index]
-        played = Played(int(spec.kind), False, age_cost(network.age_costs, spec, user.age), 0)
+        played = Played(int(spec.kind), False, age_cost(network.age_costs, spec, user.age), 0, 0)
         _report_user(per_user, network, index, user, played)
     for number in range(len(view.debts)):
         _report_constraint(per_user, network, network.constraints[number], view.debts[number], 0.0)
@@ -113,6 +124,7 @@ def step_only(
     traces: Observation,
     template: Observation,
     age_costs: Floats | None,
+    arms: Arms,
     users: Records,
     debts: Floats,
     clocks: Records,
@@ -120,7 +132,7 @@ def step_only(
     observation: Observation,
     per_user: Floats,
 ) -> tuple[float, float, float, float, float]:
-    network = Network(specs, constraints, traces, template, age_costs)
+    network = Network(specs, constraints, traces, template, age_costs, arms)
     view = View(users[0], debts[0], clocks[0])
     totals = _play(network, view, (action,), per_user)
     observe(network, view, observation)
@@ -134,6 +146,7 @@ def step_all(
     traces: Observation,
     template: Observation,
     age_costs: Floats | None,
+    arms: Arms,
     users: Records,
     debts: Floats,
     clocks: Records,
@@ -144,12 +157,12 @@ def step_all(
     totals: Floats,
 ) -> bool:
     """Return False, with nothing changed, if an action is out of range."""
+    network = Network(specs, constraints, traces, template, age_costs, arms)
     is_valid, plays, has_restarts = True, actions.size > 0, False
     for action in actions.flat:
-        is_valid &= bool(0 <= action <= len(specs))
+        is_valid &= bool(0 <= action <= idling(network))
     if not is_valid:
         return False
-    network = Network(specs, constraints, traces, template, age_costs)
     state = State(users, debts, clocks)
     # Short loops let the processor overlap networks, which one long loop would not.
     if plays:

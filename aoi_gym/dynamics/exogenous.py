@@ -39,7 +39,7 @@ def open_slot(kind: int, network: Network, spec: Record, user: Record, clock: Re
         if spec.channel != BERNOULLI:
             success = _move_channel(network, spec, user, clock)
     user.gets_through = channel_draw < success
-    if kind == THROUGHPUT:
+    if kind >= THROUGHPUT:
         return
     arrived = int(arrival_draw < arrival)
     user.arrived = arrived

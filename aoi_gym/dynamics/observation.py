@@ -5,20 +5,40 @@ from numpy.typing import NDArray
 
 from aoi_gym.dynamics import layout
 from aoi_gym.dynamics.age_costs import age_cost
+from aoi_gym.dynamics.arms import Arms, action_of, enter, idling, is_allowed
 from aoi_gym.dynamics.debts import MAX_PRESSURE
 from aoi_gym.dynamics.jit import copy_block, inlined, kernel
 from aoi_gym.dynamics.layout import DEBT_ZOOM, MAX_COUNT, MAX_SHOWN_COST, Observation
-from aoi_gym.dynamics.state import AOI, LATENCY, NO_ROW, Network, State, View, is_extended
+from aoi_gym.dynamics.state import (
+    AOI,
+    ARM,
+    LATENCY,
+    NO_ROW,
+    Network,
+    Record,
+    Records,
+    State,
+    View,
+    has_arms,
+    is_extended,
+)
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.estimates.plan import Floats
 
 
 @inlined
+def _width(network: Network) -> int:
+    if has_arms(network):
+        return len(network.template) // idling(network)
+    return layout.EXTENDED_WIDTH if is_extended(network) else layout.WIDTH
+
+
+@inlined
 def observe(network: Network, view: View, out: Observation) -> None:
-    width = layout.EXTENDED_WIDTH if is_extended(network) else layout.WIDTH
+    width = _width(network)
     for index in range(len(view.users)):
         spec, user = network.specs[index], view.users[index]
-        row = np.uint32(index * width)  # unsigned spares a check for negative indices
+        row = np.uint32(action_of(network.arms, index, 1) * width)  # unsigned indexes faster
         copy_block(network.template, out, row, width)
         kind, age, packet_age, backlog = spec.kind, user.age, user.packet_age, user.backlog
         out[row + layout.DELIVERED], out[row + layout.ARRIVED] = user.delivered, user.arrived
@@ -38,6 +58,51 @@ def observe(network: Network, view: View, out: Observation) -> None:
             out[row + layout.NEXT_ARRIVAL] = user.next_arrival
         if is_extended(network):
             _observe_extended(network, view, index, out[row:])
+        if has_arms(network) and kind == ARM:
+            _observe_arm(network.arms, index, spec, user, network.template[row:], out[row:], width)
+
+
+@inlined
+def _observe_arm(
+    arms: Arms,
+    index: int,
+    spec: Record,
+    user: Record,
+    template: Observation,
+    rows: Observation,
+    width: int,
+) -> None:
+    """Each way has a row, which differs from the first in its flags and in being allowed."""
+    if arms is not None:
+        place, at = arms.places[index], layout.EXTENDED_WIDTH + arms.limits
+        if spec.first_row != NO_ROW:  # a policy that keeps its own debts needs it
+            rows[at] = (user.outcome - place.first_outcome) / place.outcomes
+        flags = at + 1 + arms.features.shape[1]
+        for field in range(arms.features.shape[1]):
+            rows[at + 1 + field] = arms.features[user.arm_state, field]
+        for way in range(place.ways):
+            for column in range(width if way else 0):
+                is_flag = column >= flags
+                rows[way * width + column] = (
+                    template[way * width + column] if is_flag else rows[column]
+                )
+            rows[way * width + layout.BACKLOG] = is_allowed(arms, user, way + 1)
+
+
+@inlined
+def _decode_arm(arms: Arms, index: int, user: Record, row: Observation) -> None:
+    """The states are sorted, so bisection finds this one."""
+    if arms is not None:
+        place, at = arms.places[index], layout.EXTENDED_WIDTH + arms.limits
+        outcome = int(np.float64(row[at]) * place.outcomes + 0.5)
+        user.outcome = place.first_outcome + max(min(outcome, place.outcomes - 1), 0)
+        low, high = place.first_state, place.first_state + place.states - 1
+        while low < high:
+            middle, difference = (low + high) >> 1, 0.0
+            for field in arms.orders[index]:
+                difference = difference or row[at + 1 + field] - arms.features[middle, field]
+            low, high = (middle + 1, high) if difference > 0 else (low, middle)
+        enter(arms, index, user, low)
 
 
 @inlined
@@ -85,22 +150,25 @@ def _show_debt(network: Network, view: View, number: int) -> np.float32:
 @kernel
 def decode(network: Network, observations: Observation, state: State) -> None:
     """Undo `observe` for a batch: fill in the part of the state that the scheduler may know."""
-    width = layout.EXTENDED_WIDTH if is_extended(network) else layout.WIDTH
+    width = _width(network)
     for number in range(len(observations)):
         for index in range(len(network.specs)):
             user, scale = state.users[number, index], network.specs[index].age_scale
-            row = observations[number, index * width :]
+            row = observations[number, action_of(network.arms, index, 1) * width :]
             user.success_now, user.next_arrival = row[layout.SUCCESS_NOW], row[layout.NEXT_ARRIVAL]
             user.packet_age = _unsquash(row[layout.PACKET_AGE], scale)
             user.age = user.packet_age + _unsquash(row[layout.AGE_GAP], scale)
             user.backlog = _unsquash(row[layout.BACKLOG], 1.0)
             user.arrived, user.delivered = row[layout.ARRIVED] > 0, row[layout.DELIVERED] > 0
             user.attempted = is_extended(network) and row[layout.ATTEMPTED] > 0
+            if network.specs[index].kind == ARM:
+                _decode_arm(network.arms, index, user, row)
         for index in range(len(network.constraints)):
             constraint = network.constraints[index]
             is_named = is_extended(network) and constraint.place >= 0
             place = layout.AOI_DEBT + constraint.place if is_named else layout.DEBT
-            shown = float(observations[number, constraint.user * width + place])
+            first = action_of(network.arms, np.int64(constraint.user), 1)
+            shown = float(observations[number, first * width + place])
             pressure = shown * (abs(shown) + np.sqrt(shown * shown + 4)) / 2  # undoes `_show_debt`
             state.debts[number, index] = pressure / (DEBT_ZOOM * constraint.gain)
 
@@ -123,3 +191,16 @@ def age_costs_by_user(scenario: Scenario, ages: NDArray[np.int64]) -> Floats:
         if user.kind == "aoi":
             costs[:, place] = user.age_function(ages[:, place])
     return costs
+
+
+def arms_by_user(
+    scenario: Scenario, network: Network, users: Records, played: Records | None = None
+) -> dict[str, Floats]:
+    """The arms' fields in these states, and their measures in the slot that led to `played`."""
+    if not (arms := network.arms):
+        return {}
+    _, _, _, fields, measures, _ = layout.layout_of(scenario)
+    found = {f"state_{x}": arms.fields[users["arm_state"], n] for n, x in enumerate(fields)}
+    if played is not None:
+        found |= {f"measure_{x}": arms.values[played["outcome"], n] for n, x in enumerate(measures)}
+    return found

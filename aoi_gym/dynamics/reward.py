@@ -21,6 +21,7 @@ class FixedPenalty:
         throughput: The price of one missing packet.
         age_cost: The price of one unit of mean f(AoI).
         attempts: The price of one transmission too many.
+        arm_measure: The price of one unit by which the mean of an arm's measure passes its limit.
 
     Example:
         >>> import gymnasium as gym
@@ -34,6 +35,7 @@ class FixedPenalty:
     throughput: float = 1.0
     age_cost: float = 1.0
     attempts: float = 1.0
+    arm_measure: float = 1.0
 
     def __post_init__(self) -> None:
         for name, price in vars(self).items():
@@ -57,6 +59,7 @@ def priced(network: Network, scenario: Scenario, reward: Reward) -> Network:
     if not isinstance(penalty, FixedPenalty):
         return network
     table = network.constraints.copy()
-    table["base_price"] = [getattr(penalty, row.measure) / row.unit for row in scenario.constraints]
+    rows = scenario.constraints
+    table["base_price"] = [getattr(penalty, x.measure, penalty.arm_measure) / x.unit for x in rows]
     table["price_gain"] = 0
     return network._replace(constraints=table)

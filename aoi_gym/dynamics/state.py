@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 
 from aoi_gym.dynamics.jit import inlined, inlined_early
 from aoi_gym.scenario.constraints import Shortfall
-from aoi_gym.scenario.user import KINDS
+from aoi_gym.scenario.user import ALL_KINDS
 
 Records = NDArray[Any]
 Record = Any
 
-AOI, LATENCY, THROUGHPUT = range(len(KINDS))
+AOI, LATENCY, THROUGHPUT, ARM = range(len(ALL_KINDS))
 BERNOULLI, MARKOV, CYCLIC = range(3)  # cyclic: a trace, or periodic arrivals
 NO_ROW = 2**32 - 1
 
@@ -30,7 +30,7 @@ SPEC = record_type(
     has_memory="?",  # in its source or its channel
     sees_current="?",
     is_hidden="?",
-    has_budget="?",
+    has_budget="?",  # or is an arm: it can be best to pass
     cost_form="i1",  # a position in `FORMS`
     first_row="u4",  # of its constraints, or NO_ROW
     arrival="f8",  # long-run mean
@@ -57,7 +57,8 @@ SPEC = record_type(
 CONSTRAINT = record_type(
     user="u4",
     next_row="u4",  # of the same user, or NO_ROW
-    place="i1",  # among the `NAMED_DEBTS`, or -1
+    place="i2",  # among the layout's named debts, or -1
+    column="i2",  # of an arm's measure, or -1
     is_first="?",  # of its user's rows
     is_squared="?",
     **dict.fromkeys(Shortfall._fields, "f8"),
@@ -85,10 +86,31 @@ USER_STATE = record_type(
     true_success="f4",
     trace_position="i4",
     phase="i4",
+    arm_state="i4",  # known, as is the last slot's `outcome`: rows of the `ArmTables`
+    outcome="i4",
     belief="f8",  # that a hidden channel is good; `success_now` shows it
 )
 
 CLOCK = record_type(slot="i8", stream="u8")
+
+
+_PLACES = "first_action", "ways", "start", "first_state", "states", "first_outcome", "outcomes"
+PLACE = record_type(**dict.fromkeys(_PLACES, "i8"))
+EDGE = record_type(cumulative="f8", target="i4", outcome="i4")
+
+
+class ArmTables(NamedTuple):
+    """Each distinct arm's table, end to end. Built-in users stay in a state 0 of zeros."""
+
+    places: Records  # (users,)
+    owners: NDArray[np.int64]  # (actions,): the user of each
+    first: NDArray[np.int64]  # (states, most actions + 1): the first edge of each, and the end
+    edges: Records
+    values: NDArray[np.float64]  # (outcomes, the layout's measures)
+    fields: NDArray[np.float64]  # (states, the layout's fields)
+    features: NDArray[np.float32]  # those fields as an observation shows them
+    orders: NDArray[np.int64]  # (users, fields): the fields, by which its states are sorted
+    limits: int  # the arms' kinds of limit
 
 
 class Network(NamedTuple):
@@ -100,6 +122,7 @@ class Network(NamedTuple):
     template: NDArray[np.float32]  # an observation with the values that never change
     # Tables of f(AoI), end to end. None in the paper's problem: see `is_extended`.
     age_costs: NDArray[np.float64] | None
+    arms: ArmTables | None = None
 
 
 class State(NamedTuple):
@@ -137,6 +160,11 @@ def tracks_attempts(network: Network) -> bool:
 
 
 @inlined
+def has_arms(network: Network) -> bool:
+    return network.arms is not None
+
+
+@inlined
 def next_constraint(network: Network, row: Record) -> int:
     """The same user's next row, or NO_ROW. In the paper's problem no user has two."""
     return row.next_row if is_extended(network) else NO_ROW
@@ -158,11 +186,39 @@ def with_packets(users: Records) -> NDArray[np.bool_]:
     return np.asarray(users["backlog"] > 0)
 
 
-def useful_actions(specs: Records, users: Records, capacity: int) -> NDArray[np.bool_]:
+def owners_of(network: Network) -> NDArray[np.int64]:
+    """The user of each action but idling."""
+    return network.arms.owners if network.arms else np.arange(len(network.specs))
+
+
+def best_ways(
+    owners: NDArray[np.int64], scores: Any, where: Any = np.where, take: Any = None
+) -> Any:
+    """Give -inf to all but each user's best action. `where` and `take` suit other tensors."""
+    if owners[-1] == len(owners) - 1:
+        return scores
+    own, kept, counts = np.arange(len(owners)), scores, np.bincount(owners)[owners]
+    first = np.searchsorted(owners, owners)
+    for shift in range(1, counts.max()):
+        rivals = first + (own - first + shift) % counts
+        theirs = take(scores, rivals) if take else scores[..., rivals]
+        for ties, is_beaten in ((rivals < own, theirs >= scores), (rivals > own, theirs > scores)):
+            kept = where(ties, where(is_beaten, -np.inf, kept), kept)
+    return kept
+
+
+def useful_actions(network: Network, users: Records, capacity: int) -> NDArray[np.bool_]:
     """The action mask: the useful users and idling, once for each of the slot's transmissions."""
+    specs, arms = network.specs, network.arms
     useful = with_packets(users) & ((users["success_now"] > 0) | specs["is_hidden"])
     # A budget can make it best to pass a user; the others are always worth a free slot.
     may_idle = (useful.sum(axis=-1, keepdims=True) < capacity) | specs["has_budget"].any()
+    if arms:
+        ways = np.arange(len(arms.owners)) - arms.places["first_action"][arms.owners] + 1
+        states = users["arm_state"][..., arms.owners]
+        useful = useful[..., arms.owners] & (
+            arms.first[states, ways + 1] > arms.first[states, ways]
+        )
     return np.tile(np.concatenate([useful, may_idle], axis=-1), capacity)
 
 

@@ -53,7 +53,7 @@ class BatchEnv:
 
 
 def make_spaces(scenario: Scenario) -> tuple[gym.Space[Any], gym.Space[Any]]:
-    observations, choices = gym.spaces.Box(*observation_bounds(scenario)), len(scenario.users) + 1
+    observations, choices = gym.spaces.Box(*observation_bounds(scenario)), scenario.choices + 1
     if scenario.capacity == 1:
         return observations, gym.spaces.Discrete(choices)
     return observations, gym.spaces.MultiDiscrete([choices] * scenario.capacity)

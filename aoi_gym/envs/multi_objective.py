@@ -7,7 +7,7 @@ import numpy as np
 
 from aoi_gym.dynamics.layout import Observation
 from aoi_gym.dynamics.reward import as_single
-from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT
+from aoi_gym.dynamics.state import AOI, ARM, LATENCY, THROUGHPUT
 from aoi_gym.envs.single import AoISchedulingEnv
 from aoi_gym.envs.specs import Table
 from aoi_gym.scenario import ScenarioLike
@@ -17,7 +17,8 @@ class MOAoISchedulingEnv(AoISchedulingEnv):
     """`AoISchedulingEnv` with one unweighted reward for each user.
 
     The rewards are -f(AoI), -backlog/arrival and delivered packets, by the user's kind. Their
-    long-run means are minus the mean f(AoI), minus the mean latency, and the throughput.
+    long-run means are minus the mean f(AoI), minus the mean latency, and the throughput. An arm's
+    is minus its cost.
 
     Args:
         scenario: As for `AoISchedulingEnv`.
@@ -39,7 +40,8 @@ class MOAoISchedulingEnv(AoISchedulingEnv):
         self._kind, self._arrival = specs["kind"], specs["arrival"]
         is_throughput = self._kind == THROUGHPUT
         low = np.where(is_throughput, 0, -np.inf).astype(np.float32)
-        self.reward_space = gym.spaces.Box(low, is_throughput.astype(np.float32))
+        high = np.where(self._kind == ARM, np.inf, is_throughput).astype(np.float32)
+        self.reward_space = gym.spaces.Box(low, high)
         self.reward_dim = len(specs)
 
     def step(self, action: Any) -> tuple[Observation, Any, bool, bool, dict[str, Any]]:
@@ -47,6 +49,6 @@ class MOAoISchedulingEnv(AoISchedulingEnv):
         rewards = np.select(
             [self._kind == AOI, self._kind == LATENCY],
             [-info.get("age_cost", info["aoi"]), -info["backlog"] / self._arrival],
-            info["delivered"],
+            info["delivered"] - info.get("measure_cost", 0),
         )
         return observation, as_single(rewards), terminated, truncated, info

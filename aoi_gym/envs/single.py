@@ -24,7 +24,8 @@ class AoISchedulingEnv(BatchEnv, gym.Env[Observation, Any]):
     **Action.**
     `Discrete(n + 1)`: a user's position, or n to idle. `action_masks()` marks the useful ones.
     With a `capacity` K above 1 it is `MultiDiscrete([n + 1] * K)`, and the mask repeats K times.
-    A user that is named twice is served once.
+    A user that is named twice is served once. An arm with several ways of being served has an
+    action, and a row of the observation, for each.
 
     **Observation.**
     A flat float32 `Box` with 16 values for each user. `aoi_gym.ObservationReader` undoes the
@@ -62,6 +63,10 @@ class AoISchedulingEnv(BatchEnv, gym.Env[Observation, Any]):
     27      attempt_debt                  as column 13
     ======  ============================  ==========================================================
 
+    With arms, each row goes on with a debt for each of their kinds of limit, the last slot's
+    outcome, log(1 + rank) of each field's value among those that it can take, and a flag for each
+    way. An arm's backlog is 1 while that way is allowed, and its target is its planned share.
+
     **Reward.**
     Minus the slot's weighted f(AoI) and latency, minus price × shortfall for each constraint.
     `info` holds the three terms and the raw quantities of the slot just played. With the extended
@@ -89,7 +94,7 @@ class AoISchedulingEnv(BatchEnv, gym.Env[Observation, Any]):
         ((48,), [1.0, 0.0, 0.0])
 
     **Version history.** v0 came with release 0.1.0. Release 0.2.0 added the extended observation,
-    for new scenarios only.
+    and 0.3.0 arms, for new scenarios only.
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 8}  # noqa: RUF012

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from aoi_gym.arms.model import Arm, arm_bytes, read_arm
 from aoi_gym.dynamics.reward import FixedPenalty, Reward
 from aoi_gym.errors import InputError, located
 from aoi_gym.scenario import Scenario, ScenarioLike, Trace, User, load_scenario
@@ -80,6 +81,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Trace):
         packed = zlib.compress(value.values.astype(_STORED_SLOT).tobytes())
         return {"values": base64.b64encode(packed).decode(), "knowledge": value.knowledge}
+    if isinstance(value, Arm):
+        return base64.b64encode(arm_bytes(value)).decode()
     if dataclasses.is_dataclass(value) and not callable(value):
         fields = dataclasses.fields(value)
         return {field.name: _plain(getattr(value, field.name)) for field in fields}
@@ -94,6 +97,8 @@ def _plain(value: Any) -> Any:
 
 def _read_user(table: Table) -> User:
     """With its processes' keys beside its own, a user reads as in a scenario file."""
+    if table.get("arm"):
+        return User(**{**table, "arm": read_arm(base64.b64decode(table["arm"]))})
     fields: dict[str, Any] = {}
     for key, value in table.items():
         fields |= value if isinstance(value, Mapping) else {key: value}

@@ -3,7 +3,7 @@
 import functools
 import textwrap
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
 from aoi_gym.scenario import Scenario, User
-from aoi_gym.scenario.user import KINDS
+from aoi_gym.scenario.user import ALL_KINDS
 
 MAX_LANES = 12
 WINDOW = 48  # slots
@@ -25,12 +25,12 @@ _ZOOM = 2  # drawn larger and then reduced, for smooth lines
 _WIDTH, _LEFT, _SLOT, _HEADER, _LANE, _CHART = (_ZOOM * n for n in (672, 180, 10, 36, 68, 42))
 _DETAILS = _ZOOM * 16  # one more line of text
 _INK, _FAINT, _RULE, _LOST = "#222222", "#666666", "#dddddd", "#D55E00"
-_COLOURS = {"aoi": "#0072B2", "latency": "#E69F00", "throughput": "#009E73"}
+_COLOURS = {"aoi": "#0072B2", "latency": "#E69F00", "throughput": "#009E73", "arm": "#AA4499"}
 
 
 @dataclass
 class Lane:
-    """One user's recent slots. A level is its AoI, its backlog or its throughput so far."""
+    """One user's recent slots. A level is its AoI, backlog or throughput so far, or its cost."""
 
     user: User
     levels: deque[float] = field(default_factory=lambda: deque(maxlen=WINDOW))
@@ -40,9 +40,13 @@ class Lane:
     # Summed where `info` has them.
     attempts: float = 0
     age_cost: float = 0
+    sums: Counter[str] = field(default_factory=Counter)  # of an arm's measures
+    state: str = ""
 
     @property
     def top(self) -> float:
+        if self.user.arm:
+            return max(self.levels, default=0) or 1
         if self.user.kind == "throughput":
             return max(2 * (self.user.min_throughput or 0.1), 1.2 * max(self.levels, default=0))
         return max(8 if self.user.kind == "aoi" else 4, max(self.levels, default=0))
@@ -50,6 +54,8 @@ class Lane:
     @property
     def reading(self) -> str:
         level = self.levels[-1] if self.levels else 0
+        if self.user.arm:
+            return f"cost {level + self.user.arm.least_cost:.3g}"
         if self.user.kind == "throughput":
             return f"rate {level:.2f}, target {self.user.min_throughput:g}"
         return f"{'AoI' if self.user.kind == 'aoi' else 'backlog'} {level:.0f}"
@@ -57,7 +63,11 @@ class Lane:
     @property
     def details(self) -> str:
         """The age penalty and the limits, with each mean so far against its limit."""
-        user, slots, parts = self.user, self.slots or 1, []
+        user, slots, parts = self.user, self.slots or 1, [self.state] if self.state else []
+        for key, name, limit, *_ in user.arm_limits:
+            parts.append(
+                f"{name} {self.sums[name] / slots:.3g} ({key.replace('_', ' ')} {limit:g})"
+            )
         if user.age_cost != "linear":
             parts.append(user.age_cost if isinstance(user.age_cost, str) else "listed cost")
         if user.max_aoi is not None:
@@ -76,11 +86,12 @@ class Viewer:
     def __init__(self, scenario: Scenario, mode: str, frames_per_second: int) -> None:
         self._users, self._mode, self._pause = scenario.users, mode, 1 / frames_per_second
         self._window: Any = None
+        self._owners = scenario.owners.tolist()
         self.clear()
 
     def clear(self) -> None:
         # Taking the kinds in turn keeps each kind in view when not all users fit.
-        turns, seen = [], dict.fromkeys(KINDS, 0)
+        turns, seen = [], dict.fromkeys(ALL_KINDS, 0)
         for position, user in enumerate(self._users):
             seen[user.kind] += 1
             turns.append((seen[user.kind], position))
@@ -88,8 +99,9 @@ class Viewer:
         self._lanes = {position: Lane(self._users[position]) for position in shown}
         self._slot, self._headline = 0, "ready"
 
-    def record(self, served: list[int], info: dict[str, Any]) -> None:
+    def record(self, actions: list[int], info: dict[str, Any]) -> None:
         self._slot += 1
+        served = {self._owners[action] for action in actions if action < len(self._owners)}
         for position, lane in self._lanes.items():
             delivered = info["delivered"][position]
             lane.deliveries += delivered
@@ -98,13 +110,24 @@ class Viewer:
                 lane.attempts += info["attempted"][position]
                 lane.age_cost += info["age_cost"][position]
             level = info["aoi" if lane.user.kind == "aoi" else "backlog"][position]
+            if arm := lane.user.arm:
+                level, delivered = (
+                    info["measure_cost"][position] - arm.least_cost,
+                    info["action"][position],
+                )
+                lane.sums.update({x: info[f"measure_{x}"][position] for x in arm.table.measures})
+                lane.state = ", ".join(
+                    f"{x} {info[f'state_{x}'][position]:g}" for x in arm.table.fields
+                )
             is_rate = lane.user.kind == "throughput"
             lane.levels.append(float(lane.deliveries / self._slot if is_rate else level))
             lane.outcomes.append(bool(delivered) if position in served else None)
         events = []
-        for action in sorted(set(served) - {len(self._users)}):
+        for action in sorted(served):
             outcome = "lost" if info["backlog"][action] else "no packet"
             outcome = "delivered" if info["delivered"][action] else outcome
+            if self._users[action].arm:
+                outcome = f"action {way:.0f}" if (way := info["action"][action]) else "not allowed"
             events.append(f"served {self._users[action].name[:24]}, {outcome}")
         several = f"served {len(events)} users, {info['delivered'].sum():.0f} delivered"
         event = several if len(events) > 1 else events[0] if events else "idle"
@@ -132,7 +155,7 @@ class Viewer:
         return f"and {hidden:,} more users" if hidden else ""
 
     def _text(self) -> str:
-        lines = [f"{self._headline}   (● delivered, × lost)"]
+        lines = [f"{self._headline}   ({_legend(self._lanes.values(), ', ')})"]
         for lane in self._lanes.values():
             top = lane.top
             bars = "".join(_BLOCKS[-int(-8 * level // top)] for level in lane.levels)
@@ -163,6 +186,11 @@ class Viewer:
             time.sleep(self._pause)
 
 
+def _legend(lanes: Collection[Lane], gap: str) -> str:
+    events = sorted({"served" if lane.user.arm else "delivered" for lane in lanes})
+    return f"● {' or '.join(events)}" + f"{gap}× lost" * ("delivered" in events)
+
+
 @functools.cache
 def _font(size: int) -> ImageFont.FreeTypeFont:
     import matplotlib  # slow, and text needs none of it
@@ -172,12 +200,12 @@ def _font(size: int) -> ImageFont.FreeTypeFont:
 
 
 def _draw_frame(headline: str, lanes: Collection[Lane], footnote: str) -> NDArray[np.uint8]:
-    pitch = _LANE + _DETAILS if any(lane.details for lane in lanes) else _LANE
+    pitch = _LANE + _DETAILS if any(lane.details or lane.user.arm for lane in lanes) else _LANE
     height = _HEADER + pitch * len(lanes) + (40 if footnote else 0)
     image = Image.new("RGB", (_WIDTH, height), "white")
     pen = ImageDraw.Draw(image)
     pen.text((20, 18), headline, _INK, _font(14))
-    pen.text((_WIDTH - 24, 22), "● delivered   × lost", _FAINT, _font(12), anchor="ra")
+    pen.text((_WIDTH - 24, 22), _legend(lanes, "   "), _FAINT, _font(12), anchor="ra")
     for row, lane in enumerate(lanes):
         _draw_lane(pen, lane, _HEADER + row * pitch)
     pen.text((20, height - 38), footnote, _FAINT, _font(12))
@@ -187,7 +215,7 @@ def _draw_frame(headline: str, lanes: Collection[Lane], footnote: str) -> NDArra
 def _draw_details(pen: ImageDraw.ImageDraw, text: str, top: int) -> None:
     """Start under the chart, or further left and smaller if the text is long."""
     size, right = 10, _WIDTH - 20
-    while pen.textlength(text, _font(size)) > right - 20:
+    while size > 4 and pen.textlength(text, _font(size)) > right - 20:
         size -= 1
     left = min(_LEFT, right - pen.textlength(text, _font(size)))
     pen.text((left, top), text, _FAINT, _font(size))
@@ -207,7 +235,7 @@ def _draw_lane(pen: ImageDraw.ImageDraw, lane: Lane, top: int) -> None:
     points = [
         (_LEFT + slot * _SLOT, floor - level * scale) for slot, level in enumerate(lane.levels)
     ]
-    if lane.user.kind == "latency":
+    if lane.user.kind in ("latency", "arm"):
         for x, y in points:
             pen.rectangle([(x + 2, y), (x + _SLOT - 2, floor)], colour if y < floor else _RULE)
     elif lane.user.kind == "aoi":

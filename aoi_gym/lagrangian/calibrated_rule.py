@@ -37,7 +37,7 @@ def _ascend(ascent: _Ascent, network: Network, view: View, multipliers: Records,
         spec, user = network.specs[position], view.users[position]
         update_multipliers(steps, network, spec, user, multipliers, per_slot)
     for number in range(len(steps)):
-        debt, is_squared = multipliers[number].debt, network.constraints[number].per_level > 0
+        debt, is_squared = multipliers[number].debt, network.constraints[number].per_level != 0
         multipliers[number].price = steps[number].scale * debt * (debt if is_squared else 1.0)
 
 

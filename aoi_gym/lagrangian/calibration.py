@@ -79,9 +79,12 @@ class LagrangianPolicy(RulePolicy):
         They are the cost, and the shortfalls at their multipliers, where slack counts against them.
         """
         tallies, fluid, multipliers = run.accumulators.tallies, self.fluid, self.means.multipliers
-        tallies.fill(0)
+        run.accumulators.clear()
         run.play(slots)
-        charges = self._levels(tallies) @ fluid.prices(multipliers, "per_level")
+        of_arms = fluid.rows["column"] >= 0
+        charges = self._levels(tallies) @ fluid.prices(multipliers * ~of_arms, "per_level")
+        rows, prices = fluid.rows[of_arms], (multipliers * fluid.rows["per_level"])[of_arms]
+        charges += run.accumulators.measures[:, rows["user"], rows["column"]] @ prices
         for event, count in _TALLIED.items():
             charges += tallies[count] @ fluid.prices(multipliers, event)
         charges += slots * fluid.prices(multipliers, "per_slot").sum()

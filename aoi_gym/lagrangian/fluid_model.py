@@ -4,9 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.dynamics.state import AOI, LATENCY, THROUGHPUT, Network, Records
+from aoi_gym.dynamics.state import AOI, ARM, LATENCY, THROUGHPUT, Network, Records
 from aoi_gym.lagrangian.delivery_value import QUEUE
-from aoi_gym.lagrangian.queue_price import Demand, QueuePrice, aoi_demand, solve_queue_price
+from aoi_gym.lagrangian.queue_price import (
+    Demand,
+    QueuePrice,
+    aoi_demand,
+    arm_demand,
+    solve_queue_price,
+)
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.estimates.plan import Floats, column
 
@@ -35,7 +41,7 @@ class FluidModel:
     def __init__(self, scenario: Scenario, network: Network) -> None:
         self.scenario, self.specs, self.rows = scenario, network.specs, network.constraints
         # A multiplier on an AoI or a backlog is the square of its debt: it spans many decades.
-        self.powers = 1 + (self.rows["per_level"] > 0)
+        self.powers = 1 + (self.rows["per_level"] != 0)
         self.pace = np.maximum([row.pace for row in scenario.constraints], 1e-9)
         self.is_aoi, self.is_queue, self.is_throughput = (
             self.specs["kind"] == kind for kind in (AOI, LATENCY, THROUGHPUT)
@@ -88,12 +94,14 @@ class FluidModel:
             self.holding(multipliers)[self.is_aoi, None] * value + per_attempt[self.is_aoi, None]
         )
         endless = per_attempt[self.is_throughput]
-        return Demand(np.append(value, endless), np.append(share, np.ones(len(endless))))
+        arms = arm_demand(self.scenario)
+        value, share = np.append(value, endless), np.append(share, np.ones(len(endless)))
+        return Demand(np.append(value, arms.value), np.append(share, arms.share))
 
     def aoi_cycle(self) -> float:
         """The slots between deliveries to the AoI user of a typical transmission."""
         plan = self.scenario.plan
-        attempts = self.is_aoi / (plan.success * plan.interval)
+        attempts = (self.is_aoi | (self.specs["kind"] == ARM)) / (plan.success * plan.interval)
         return float(np.average(plan.interval, weights=attempts)) if attempts.any() else 1.0
 
     def _queues(self, success: Floats) -> Records:

@@ -8,13 +8,17 @@ W drifts accordingly. With a cost m for each slot of waiting work, the best offe
 from the price that clears the slots while no packet waits. It rises smoothly with the backlog.
 """
 
+import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from aoi_gym.arms.solver import SERVED, PolicyIteration, mdp_of
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.scenario import Scenario
+from aoi_gym.scenario import Scenario, User
+from aoi_gym.scenario.estimates.arms import arm_terms
 from aoi_gym.scenario.estimates.cycles import tradeoff
 from aoi_gym.scenario.estimates.plan import Floats
 
@@ -47,6 +51,25 @@ def aoi_demand(scenario: Scenario) -> tuple[Floats, Floats]:
     intervals, costs = np.array([curves[key] for key in keys]).transpose(1, 0, 2)
     share = -np.diff(1 / (intervals * np.array([key[2] for key in keys])[:, None]))
     return np.maximum.accumulate(np.diff(costs) / share, axis=1), share
+
+
+@functools.lru_cache(maxsize=4)
+def arm_demand(scenario: Scenario) -> Demand:
+    """From each arm alone, on a ladder of prices. Only a queue needs more than the plan's share."""
+    plan, known = scenario.plan, dict[User, Floats]()
+    has_queue = any(user.kind == "latency" for user in scenario.users)
+    prices, shares = plan.slot_price * 2.0 ** np.arange(-6, 9, 0.5), []
+    if not has_queue:
+        return Demand(
+            *np.reshape([(own.price, own.share) for own in plan.arms.values()], (-1, 2)).T
+        )
+    for position, own in plan.arms.items():
+        if (user := replace(scenario.users[position], name="")) not in known and user.arm:
+            solver, terms = PolicyIteration(mdp_of(user.arm), own.policy), arm_terms(user)
+            charges = (np.array([1, price, *own.multipliers]) @ terms for price in prices)
+            known[user] = -np.diff([solver.improve(x).means[SERVED] for x in charges], append=0)
+        shares.append(known[user].clip(0))
+    return Demand(np.tile(prices * 2**0.25, len(shares)), np.ravel(shares))
 
 
 class QueuePrice(NamedTuple):

@@ -48,7 +48,7 @@ def plan_step_sizes(
     scale = steps["scale"] = np.maximum(means.multipliers, least_scale)
 
     terms = _terms(fluid, means, solution, scale * fluid.pace)
-    cost = max(float(fluid.specs["unit_cost"] @ means.level), 1e-3 * terms.dual_cost.max())
+    cost = max(float(fluid.specs["unit_cost"] @ np.abs(means.level)), 1e-3 * terms.dual_cost.max())
     rate, most_rate = _rates(terms, cost)
     per_rate = 1 / (fluid.pace * fluid.powers)  # a squared debt need move only half as fast
     steps["least"], steps["most"] = rate * per_rate, most_rate * per_rate

@@ -15,7 +15,7 @@ from aoi_gym.dynamics.network import build_network
 from aoi_gym.dynamics.observation import decode
 from aoi_gym.dynamics.rng import Purpose, stream_keys
 from aoi_gym.dynamics.state import Network, Records, State, View, new_state, record_type, view_of
-from aoi_gym.errors import InputError
+from aoi_gym.errors import InputError, NotApplicableError
 from aoi_gym.policy.top_k import Picks, PolicyContext, new_picks
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 
@@ -82,10 +82,16 @@ class RulePolicy:
     parameters: tuple[Any, ...] = ()
     slowest_cycle = 0  # in slots, of a policy whose behaviour swings
     compiled = True  # or else the simulator calls `choose_all` once a slot
+    no_arms: ClassVar[str] = ""  # why it does not apply to arms, if it does not
+    remarks: tuple[str, ...] = ()  # that a comparison prints
 
     def __init__(self, scenario: ScenarioLike = "paper", *, seed: int = 0) -> None:
         self.name = self.default_name
         self.scenario = load_scenario(scenario)
+        if self.no_arms and self.scenario.has_arms:
+            raise NotApplicableError(
+                f"{self.name} does not apply to arms, as {self.no_arms}; use whittle"
+            )
         self.network = build_network(self.scenario)
         self.initial_state: Records = np.zeros(1, NO_STATE)
         self._seed = seed

@@ -15,7 +15,7 @@ import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.dynamics.state import Records, State
+from aoi_gym.dynamics.state import Records, State, best_ways
 from aoi_gym.errors import AoIGymWarning, InputError, located, quote
 from aoi_gym.policy.base import Memory, Outcome, RulePolicy
 from aoi_gym.policy.closure_capture import Capture
@@ -29,7 +29,7 @@ from aoi_gym.policy.spot_checks import (
     take_samples,
     top_k,
 )
-from aoi_gym.policy.user_view import CHANGING, Needs, UserView, constants_of
+from aoi_gym.policy.user_view import CHANGING, Needs, UserView, constants_of, state_reader
 from aoi_gym.scenario import ScenarioLike
 
 _SUPPORTED = (
@@ -60,7 +60,9 @@ class IndexPolicy(RulePolicy):
         self.name, self.initial_state = name, np.zeros(2, CHANGING)  # the rule's, and the log's
         self._table = constants_of(self.scenario)
         kinds = (user.kind for user in self.scenario.users)
-        self._constants = [(*row, next(kinds)) for row in self._table.tolist()]
+        constants = [(*row, next(kinds)) for row in self._table.tolist()]
+        self._constants = [constants[owner] for owner in self.scenario.owners]  # by action
+        self._read_state = state_reader(self.scenario)
         self._must_compile, self._per_thread = bool(compiled), threading.local()
         capture = Capture(function)
         code = self._compile(function, capture, compiled)
@@ -82,7 +84,7 @@ class IndexPolicy(RulePolicy):
         else:
             try:
                 with located(f"rule {self.name}"):
-                    return compile_rule(function)
+                    return compile_rule(function, self._read_state)
             except NotCompiledError as error:
                 cause = str(error).replace(f"{self.name}:", f"{self.name} cannot be compiled:", 1)
             self._fall_back(
@@ -150,22 +152,27 @@ class IndexPolicy(RulePolicy):
         return None
 
     def _choose_in_python(self, state: State, memory: Memory, actions: NDArray[np.int64]) -> None:
-        records = np.zeros(state.users.shape, CHANGING)
+        records = np.zeros((len(actions), len(self._constants)), CHANGING)
         multipliers = self._multipliers(state, memory)
         describe_all(self.network, state, memory.turns, Needs(), multipliers, records)
         useful, values = records["slot"] > 0, np.full(records.shape, -np.inf)
         seen = zip(records[useful].tolist(), useful.nonzero()[1].tolist(), strict=True)
         values[useful] = [self._value(self.function, now, position) for now, position in seen]
-        best = top_k(values, actions.shape[1])
+        best = top_k(best_ways(self.scenario.owners, values), actions.shape[1])
         actions[:] = len(self._constants)
         actions[:, : best.shape[1]] = best
         memory.turns["cursor"] = actions[:, 0] + 1
+
+    def _user(self, now: tuple[Any, ...], action: int) -> UserView:
+        state = self._read_state(now[-1])
+        state = state and state._make(field.item() for field in state)
+        return tuple.__new__(UserView, (*now, *self._constants[action], state))
 
     def _value(
         self, function: Callable[[UserView], Any], now: tuple[Any, ...], position: int
     ) -> float:
         try:
-            value = function(tuple.__new__(UserView, now + self._constants[position]))
+            value = function(self._user(now, position))
             is_number = type(value) is float or isinstance(value, numbers.Real | np.bool_)
             if is_number and value == value:
                 return float(value)
@@ -177,10 +184,12 @@ class IndexPolicy(RulePolicy):
     def _failure(
         self, what: str, now: tuple[Any, ...], position: int, cause: str = ""
     ) -> InputError:
-        user, name = UserView(*now, *self._constants[position]), self.scenario.users[position].name
+        user = self._user(now, position)
+        name, state = self.scenario.users[user.position].name, f"{user.state}, action {user.action}"
+        state = state if user.is_arm else f"aoi {user.aoi}, backlog {user.backlog}"
         return InputError(
-            f"rule {self.name} {what} for user {name!r} in slot {user.slot:,} (aoi {user.aoi}, "
-            f"backlog {user.backlog}){': ' * bool(cause)}{cause}"
+            f"rule {self.name} {what} for user {name!r} in slot {user.slot:,} ({state})"
+            f"{': ' * bool(cause)}{cause}"
         )
 
     def recipe(self) -> tuple[Callable[..., "IndexPolicy"], tuple[Any, ...]]:

@@ -25,7 +25,7 @@ class NotCompiledError(InputError):
     """The function may well be good Python."""
 
 
-def compile_rule(function: Callable[[UserView], Any]) -> tuple[int, Needs]:
+def compile_rule(function: Callable[[UserView], Any], read_state: Any) -> tuple[int, Needs]:
     """Return the address of a C function of a user's two records, and what it reads of them.
 
     The function gives NaN where the rule raises. It lives as long as the process.
@@ -33,10 +33,10 @@ def compile_rule(function: Callable[[UserView], Any]) -> tuple[int, Needs]:
     captured = CompiledCopy()
     try:
         rule = captured.convert(function)
-        if (key := tuple(captured.key)) not in _compiled:
-            _compiled[key] = c_function(rule, join_records, CHANGING, CONSTANT)
+        if (key := (*captured.key, read_state)) not in _compiled:
+            _compiled[key] = c_function(rule, join_records, read_state, CHANGING, CONSTANT)
     except Exception as error:  # numba raises many kinds, and not all are its own
-        raise _explained(error, captured) from None
+        raise _explained(error, captured, getattr(read_state(0), "_fields", ())) from None
     return _compiled[key].address, needs_of(captured.names)
 
 
@@ -46,7 +46,7 @@ def unknown_field(name: str) -> InputError:
     return unknown("field of user", name, UserView._fields)
 
 
-def _explained(error: Exception, captured: CompiledCopy) -> InputError:
+def _explained(error: Exception, captured: CompiledCopy, fields: tuple[str, ...]) -> InputError:
     """Cut numba's pages down to the first cause, and the user's line."""
     text = re.sub(r"\x1b\[[\d;]*m", "", str(error))  # without colours
     own = [(code.co_filename, code.co_firstlineno) for code in captured.code[1:]]
@@ -59,6 +59,8 @@ def _explained(error: Exception, captured: CompiledCopy) -> InputError:
         return InputError(f"{kind[0]}{place}")
     if field := re.search(r"Unknown attribute '(\w+)' of type UserView", text):
         return InputError(f"{unknown_field(field[1])}{place}")
+    if field := re.search(r"Unknown attribute '(\w+)' of type State\(", text):
+        return InputError(f"{unknown('field of user.state', field[1], fields)}{place}")
     lines = (line.strip() for line in text.splitlines())
     cause = next((line for line in lines if line and not line.startswith("Failed in")), "")
     cause = re.sub(r"UserView\(.*?\)", "user", cause)

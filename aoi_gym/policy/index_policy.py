@@ -11,8 +11,8 @@ import cloudpickle
 
 from aoi_gym.errors import InputError, quote
 from aoi_gym.policy.checked_rule import IndexPolicy
-from aoi_gym.policy.signatures import checked_options, named_with, options_of, with_options
 from aoi_gym.scenario import Scenario, ScenarioLike
+from aoi_gym.signatures import checked_options, named_with, options_of, with_options
 
 Function = Callable[..., Any]
 

@@ -18,14 +18,14 @@ from aoi_gym.policy.index_policy import IndexRule
 from aoi_gym.policy.models.actors import ADAPTER
 from aoi_gym.policy.models.adapter import as_policy, is_model
 from aoi_gym.policy.models.model_policy import ModelPolicy
-from aoi_gym.policy.signatures import (
+from aoi_gym.scenario import PRESETS, Scenario
+from aoi_gym.signatures import (
     Parameters,
     checked_options,
     named_with,
     options_of,
     refuse_learner,
 )
-from aoi_gym.scenario import PRESETS, Scenario
 
 
 def split_own(text: str) -> tuple[str, str, dict[str, Any]] | None:

@@ -5,6 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_gym.dynamics.arms import (
+    action_of,
+    idling,
+    is_allowed,
+    is_useful_action,
+    user_and_way,
+    ways_of,
+)
 from aoi_gym.dynamics.jit import inlined, kernel
 from aoi_gym.dynamics.jit.user_rules import score_at
 from aoi_gym.dynamics.state import Network, Records, State, View, is_useful, view_of
@@ -73,12 +81,23 @@ def _score_all(
     threshold, now, count = start_top_k(network, context, -np.inf), context.policy_state[0], 0
     for position in range(len(view.users)):
         if is_useful(network.specs[position], view.users[position]):
-            describe(network, view, context.turn, position, parameters.needs, multipliers, now)
-            value = score_at(parameters.address, now, parameters.constants[position])
-            if is_whole or not is_within_records(parameters.samples, position, now, value, watched):
-                marked, count = parameters.samples.marked[count], count + 1
-                marked.position, marked.value, marked.luck = position, value, now.luck
-            threshold = push_top_k(network, context, threshold, position, value)
+            best, chosen = -np.inf, 1
+            for way in range(1, ways_of(network.arms, position) + 1):
+                if not is_allowed(network.arms, view.users[position], way):
+                    continue
+                describe(
+                    network, view, context.turn, position, way, parameters.needs, multipliers, now
+                )
+                value = score_at(parameters.address, now, parameters.constants[position])
+                action = action_of(network.arms, position, way)
+                if is_whole or not is_within_records(
+                    parameters.samples, action, now, value, watched
+                ):
+                    marked, count = parameters.samples.marked[count], count + 1
+                    marked.position, marked.value, marked.luck = action, value, now.luck
+                if way == 1 or value > best:
+                    best, chosen = value, way
+            threshold = push_top_k(network, context, threshold, position, best, chosen)
     return threshold[1], count
 
 
@@ -100,7 +119,8 @@ def _keep_marked(
         now.luck = marked.luck
         # All fields: the function may read one in a way that its code does not show.
         needs = Needs(True, True, True, True, not parameters.needs.luck)
-        describe(network, view, context.turn, marked.position, needs, multipliers, now)
+        position, way = user_and_way(network.arms, marked.position)
+        describe(network, view, context.turn, position, way, needs, multipliers, now)
         keep(samples, row, marked.position, now, marked.value)
         has_failed |= math.isnan(marked.value)
     return has_failed
@@ -115,14 +135,18 @@ def describe_all(
     multipliers: Records | None,
     out: Records,
 ) -> None:
-    """Leave the records of users who are not useful as they are."""
+    """Leave the records of actions that are not useful as they are."""
     for row in range(len(turns)):
         view = view_of(state, row)
         turns[row].slot += 1
-        for position in range(len(view.users)):
-            if is_useful(network.specs[position], view.users[position]):
-                turn, now = turns[row], out[row, position]
+        for action in range(idling(network)):
+            if is_useful_action(network, view.users, action):
+                (position, way), turn, now = (
+                    user_and_way(network.arms, action),
+                    turns[row],
+                    out[row, action],
+                )
                 if multipliers is None:
-                    describe(network, view, turn, position, needs, None, now)
+                    describe(network, view, turn, position, way, needs, None, now)
                 else:
-                    describe(network, view, turn, position, needs, multipliers[row], now)
+                    describe(network, view, turn, position, way, needs, multipliers[row], now)

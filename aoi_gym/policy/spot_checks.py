@@ -85,8 +85,8 @@ def next_row(samples: Samples) -> int:
 
 @inlined
 def _levels(now: Record, value: float) -> tuple[float, ...]:
-    """A user has an age or a queue, and never both."""
-    return float(now.aoi + now.backlog), now.debt, value, -value
+    """A user has an age, a queue or an arm's state. Each of an arm's ways counts as a user here."""
+    return float(now.aoi + now.backlog + now.state_row), now.debt, value, -value
 
 
 @inlined

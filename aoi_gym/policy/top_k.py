@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.arms import action_of, idling
 from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.state import Network, Record, Records, may_serve_several
 
-# The value to beat, and the user who holds it: the weakest of the picks so far.
+# The value to beat, and the action that holds it: the weakest of the picks so far.
 Threshold = tuple[float, int]
 _PADDING = 8  # numbers in a cache line, which two threads must not share
 
 
 class Picks(NamedTuple):
-    """A heap with the weakest pick first. The number of users stands for nobody."""
+    """A heap of actions, with the weakest pick first."""
 
     users: NDArray[np.int64]  # (capacity,)
     values: NDArray[np.float64]
@@ -38,15 +39,20 @@ def start_top_k(network: Network, context: PolicyContext, floor: float) -> Thres
     """Start a slot. Only values above `floor` will be picked."""
     if may_serve_several(network):
         for place in range(len(context.picks.users)):
-            context.picks.users[place], context.picks.values[place] = len(network.specs), floor
-    return floor, len(network.specs)
+            context.picks.users[place], context.picks.values[place] = idling(network), floor
+    return floor, idling(network)
 
 
 @inlined
 def push_top_k(
-    network: Network, context: PolicyContext, threshold: Threshold, position: int, value: float
+    network: Network,
+    context: PolicyContext,
+    threshold: Threshold,
+    position: int,
+    value: float,
+    way: int = 1,
 ) -> Threshold:
-    """Pick this user if it beats the weakest pick. A rule returns its last threshold's user."""
+    """Pick this user if it beats the weakest pick. A rule returns its last threshold's action."""
     if not may_serve_several(network):
         return (value, position) if value > threshold[0] else threshold
     if not value > threshold[0]:
@@ -59,7 +65,7 @@ def push_top_k(
             break
         users[place], values[place] = users[child], values[child]
         place, child = child, 2 * child + 1
-    users[place], values[place] = position, value
+    users[place], values[place] = action_of(network.arms, position, way), value
     return float(values[0]), int(users[0])
 
 

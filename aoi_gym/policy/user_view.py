@@ -1,6 +1,8 @@
 """`UserView`: the fields of one user that an index rule can read."""
 
-from collections.abc import Collection
+import functools
+from collections import namedtuple
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
@@ -8,7 +10,8 @@ import numpy as np
 from aoi_gym.dynamics.age_costs import age_cost
 from aoi_gym.dynamics.debts import price
 from aoi_gym.dynamics.jit import inlined
-from aoi_gym.dynamics.layout import NAMED_DEBTS
+from aoi_gym.dynamics.layout import NAMED_DEBTS, layout_of
+from aoi_gym.dynamics.network import build_network
 from aoi_gym.dynamics.rng import draw_pair
 from aoi_gym.dynamics.state import (
     AOI,
@@ -17,13 +20,14 @@ from aoi_gym.dynamics.state import (
     Record,
     Records,
     View,
+    has_arms,
     next_constraint,
     record_type,
     tracks_attempts,
 )
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.estimates.plan import column
-from aoi_gym.scenario.user import KINDS
+from aoi_gym.scenario.user import ALL_KINDS
 
 _AGE_ROW, _THROUGHPUT_ROW, _ATTEMPT_ROW = map(
     list(NAMED_DEBTS).index, ("age_cost", "throughput", "attempts")
@@ -53,7 +57,9 @@ class UserView(NamedTuple):
     attempt_price: float
     slot: int  # from 1
     luck: float  # uniform on [0, 1), and repeatable from the seed
-    # The rest never changes.
+    action: int  # the way of being served that is asked about; 1 but for some arms
+    state_row: int  # of `state` in the network's tables
+    # The rest never changes, but for `state`.
     position: int
     weight: float
     arrival: float  # long-run mean
@@ -67,7 +73,9 @@ class UserView(NamedTuple):
     is_aoi: bool
     is_latency: bool
     is_throughput: bool
+    is_arm: bool
     kind: str
+    state: Any  # has the fields of all the network's arms
 
 
 def _record_of(names: tuple[str, ...]) -> np.dtype[Any]:
@@ -77,7 +85,7 @@ def _record_of(names: tuple[str, ...]) -> np.dtype[Any]:
 
 _FIRST_CONSTANT = UserView._fields.index("position")
 CHANGING = _record_of(UserView._fields[:_FIRST_CONSTANT])
-CONSTANT = _record_of(UserView._fields[_FIRST_CONSTANT:-1])
+CONSTANT = _record_of(UserView._fields[_FIRST_CONSTANT:-2])
 
 
 def constants_of(scenario: Scenario) -> Records:
@@ -89,9 +97,26 @@ def constants_of(scenario: Scenario) -> Records:
     for name, value in absent.items():
         table[name] = [getattr(user, name) or value for user in users]
     table["slot_price"], table["capacity"] = scenario.plan.slot_price, scenario.capacity
-    for kind in KINDS:
+    for kind in ALL_KINDS:
         table[f"is_{kind}"] = [user.kind == kind for user in users]
     return table
+
+
+@functools.lru_cache(maxsize=4)
+def state_reader(scenario: Scenario) -> Callable[[int], Any]:
+    """A function from a `state_row` to the `state`, which can be compiled."""
+    arms, names = build_network(scenario).arms, layout_of(scenario).fields
+    if arms is None:
+        return _no_state
+    scope = {
+        f"f{n}": x.astype(float if (x % 1).any() else int) for n, x in enumerate(arms.fields.T)
+    }
+    code = f"lambda row: State({', '.join(f'{name}[row]' for name in scope)})"
+    return eval(code, scope | {"State": namedtuple("State", names, rename=True)})  # type: ignore[no-any-return]
+
+
+def _no_state(row: int) -> None:
+    return None
 
 
 class Needs(NamedTuple):
@@ -122,6 +147,7 @@ def describe(
     view: View,
     turn: Record,
     position: int,
+    way: int,
     needs: Needs,
     multipliers: Records | None,
     now: Record,
@@ -133,6 +159,7 @@ def describe(
     spec, user, costs = network.specs[position], view.users[position], network.age_costs
     now.aoi, now.packet_age, now.backlog = user.age, user.packet_age, user.backlog
     now.success_now, now.slot = user.success_now, turn.slot
+    now.action, now.state_row = way, user.arm_state
     if needs.costs:
         now.age_cost = now.saving = 0.0
         if spec.kind == AOI:
@@ -168,6 +195,8 @@ def _describe_debts(
         row, debt = network.constraints[number], view.debts[number]
         if row.is_first:
             now.debt, now.price = debt, _price_of(network, view, multipliers, number)
+            if has_arms(network) and row.column >= 0:  # for one unit of the measure
+                now.price *= abs(row.per_level)
         if row.place == _THROUGHPUT_ROW:
             now.throughput_debt = debt
         elif row.place == _AGE_ROW:
@@ -194,15 +223,16 @@ def _describe_named_prices(
         number = next_constraint(network, row)
 
 
-def join_records(now: Record, fixed: Record) -> UserView:
+def join_records(now: Record, fixed: Record, state: Any) -> UserView:
     """Spelt out for the compiler, which then drops the fields that a rule does not read."""
     kind = "aoi" if fixed.is_aoi else "latency" if fixed.is_latency else "throughput"
+    kind = "arm" if fixed.is_arm else kind
     return UserView(
         now.aoi, now.packet_age, now.backlog, now.age_cost, now.saving, now.success_now,
         now.next_arrival, now.arrived, now.delivered, now.attempted, now.debt, now.price,
         now.aoi_debt, now.throughput_debt, now.attempt_debt, now.aoi_price,
-        now.throughput_price, now.attempt_price, now.slot, now.luck,
+        now.throughput_price, now.attempt_price, now.slot, now.luck, now.action, now.state_row,
         fixed.position, fixed.weight, fixed.arrival, fixed.success, fixed.min_throughput,
         fixed.max_latency, fixed.max_aoi, fixed.max_attempts, fixed.slot_price, fixed.capacity,
-        fixed.is_aoi, fixed.is_latency, fixed.is_throughput, kind,
+        fixed.is_aoi, fixed.is_latency, fixed.is_throughput, fixed.is_arm, kind, state,
     )  # fmt: skip

@@ -43,11 +43,25 @@ class Constraint:
     gain: float
     base_price: float  # of one unit of shortfall
     power: int = 1
+    # Of an arm's limit: which measure is the level, and how far from the limit it typically is.
+    column: int = -1
+    distance: float = 0.0
+
+    @property
+    def size(self) -> float:
+        """The limit, or what stands for it where a measure can have any sign."""
+        return self.distance or self.limit
+
+    @property
+    def label(self) -> str:
+        """No two constraints of one user have the same."""
+        side = "at_most" if self.direction > 0 else "at_least"
+        return self.measure.replace("mean", side, 1) if self.column >= 0 else self.measure
 
     @property
     def pace(self) -> float:
         """The shortfall a slot of a user that misses the limit by its whole size."""
-        return self.unit * self.limit
+        return self.unit * self.size
 
 
 def list_constraints(users: Sequence[User], plan: Plan) -> tuple[Constraint, ...]:
@@ -80,3 +94,11 @@ def _rows(index: int, user: User, plan: Plan) -> Iterator[Constraint]:
         shortfall = Shortfall(-limit, per_attempt=1)
         price = max(saving - plan.slot_price / 2, least)
         yield Constraint(index, "attempts", limit, 1, shortfall, 1, _GAIN, price, 2)
+    for place, (_, name, limit, direction, column) in enumerate(user.arm_limits):
+        own = plan.arms[index]
+        # One typical excess adds about 1 to the debt.
+        unit, size = 1 / own.jumps[place], own.sizes[place]
+        shortfall = Shortfall(-direction * limit * unit, direction * unit)
+        price = max(own.multipliers[place] / unit, least * min(own.share / (size * unit), 1))
+        parts = shortfall, unit, _GAIN, max(price, least / 100), 2, column, size
+        yield Constraint(index, f"mean_{name}", limit, direction, *parts)

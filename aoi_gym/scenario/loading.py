@@ -1,18 +1,20 @@
 """The presets, `load_scenario` with its changes by key (`--set`), and saving a scenario."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from aoi_gym.arms.model import arm_bytes
 from aoi_gym.errors import InputError, check_whole, located, quote, unknown
-from aoi_gym.scenario.files import documents, schema, spreadsheet
+from aoi_gym.scenario.files import arms, documents, schema, spreadsheet
 from aoi_gym.scenario.files.text import read_text
 from aoi_gym.scenario.link_logs.traces import FORMATS_WITH, load_trace, trace_bytes
 from aoi_gym.scenario.model import MAX_USERS, Scenario
@@ -25,6 +27,7 @@ ScenarioLike = Scenario | str | os.PathLike[str]
 PRESETS = (
     *("paper", "paper-weighted", "mixed", "mixed-weighted", "bursty", "large"),
     *("multichannel", "nonlinear", "energy", "age-limits", "hidden"),
+    *("battery", "aoii", "deadline"),
 )
 """The names of the built-in scenarios, which work wherever a scenario is expected.
 
@@ -61,10 +64,16 @@ def load_scenario(source: ScenarioLike, values: Mapping[str, Any] | None = None)
         >>> aoi_gym.load_scenario("paper", {"alpha": 0.3}).users[2].min_throughput
         0.3
     """
-    changes_logs = any(_split(target)[1] in ("trace", *schema.LOG_KEYS) for target in values or ())
+    changes_logs = any(map(_is_log_key, values or ()))
     load = _unread_trace if changes_logs else load_trace
     scenario = source if isinstance(source, Scenario) else _read(source, load)
     return _with_values(scenario, values) if values else scenario
+
+
+def _is_log_key(target: str) -> bool:
+    with contextlib.suppress(InputError):  # it may be an arm's option
+        return _split(target, schema.USER_KEYS)[1] in ("trace", *schema.LOG_KEYS)
+    return False
 
 
 def _read(source: object, load: Callable[..., Trace]) -> Scenario:
@@ -92,9 +101,11 @@ def read_document(path: Path) -> Any:
 
 
 def save_scenario(scenario: Scenario, path: Path) -> None:
-    """Write a scenario as JSON with its traces beside it, so that the folder can be moved."""
+    """Write a scenario as JSON with its traces and arms beside it, so that the folder can move."""
     for trace in {user.success for user in scenario.users if isinstance(user.success, Trace)}:
         write_atomically(path.parent / schema.trace_file(trace), trace_bytes(trace))
+    for arm in {user.arm for user in scenario.users if user.arm}:
+        write_atomically(path.parent / arms.arm_file(arm), arm_bytes(arm))
     write_json(path, schema.scenario_to_document(scenario))
 
 
@@ -110,7 +121,9 @@ class _Member:
             return self.user.kind == "aoi"
         if key in schema.LOG_KEYS:
             return isinstance(self.user.success, Trace)
-        return key in self.changes or key in schema.fields_of(self.user)
+        own = [f"{limit.key}_{limit.measure}" for limit in self.user.arm_limits]
+        own += arms.options_of_arm(self.user.arm)
+        return key in (*self.changes, *schema.fields_of(self.user), *own)
 
 
 def _unread_trace(path: Path, knowledge: Any = "current", **keys: Any) -> Trace:
@@ -125,29 +138,30 @@ def _with_values(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
     A key such as `alpha` sets every user that has it; `NAME.alpha` sets one user, or the group
     NAME-1, NAME-2, ... Every AoI user has an `age_cost`, and `capacity` belongs to the network.
     """
-    members, capacity = _members(scenario), scenario.capacity
+    members, capacity, keys = _members(scenario), scenario.capacity, schema.keys_of(scenario.users)
     # Counts come first, so that the other keys reach the new members.
-    for target in sorted(values, key=lambda target: _split(target)[1] != "count"):
-        name, key = _split(target)
+    for target in sorted(values, key=lambda target: _split(target, keys)[1] != "count"):
+        name, key = _split(target, keys)
         value = values[target]
-        value = value.tolist() if isinstance(value, np.ndarray) else schema.read_value(key, value)
+        value = value.tolist() if isinstance(value, np.ndarray) else value
         if key == "capacity":
             if name:
                 raise InputError("capacity belongs to the whole network; name no user", key)
-            capacity = value
+            capacity = schema.read_value(key, value)
         elif key == "count":
-            members = _resized(members, _chosen(members, name, key), name, value)
+            count = schema.read_value(key, value)
+            members = _resized(members, _chosen(members, name, key), name, count)
         else:
             for member in _chosen(members, name, key):
-                member.changes[key] = value
+                member.changes[key] = schema.read_value(key, value, of_arm=bool(member.user.arm))
     read = functools.lru_cache(None, typed=True)(load_trace)
     users = [_changed(member, read) for member in members]
     return dataclasses.replace(scenario, users=users, capacity=capacity)
 
 
-def _split(target: str) -> tuple[str, str]:
+def _split(target: str, keys: Collection[str]) -> tuple[str, str]:
     name, _, written = target.rpartition(".")
-    return name, schema.canonical_key(written, schema.USER_KEYS)
+    return name, schema.canonical_key(written, keys)
 
 
 def _members(scenario: Scenario) -> list[_Member]:

@@ -7,6 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
 from aoi_gym.errors import AoIGymWarning, InputError, check_choice, check_whole, located
 from aoi_gym.scenario import feasibility
 from aoi_gym.scenario.constraints import Constraint, list_constraints
@@ -44,6 +47,8 @@ class Scenario:
         object.__setattr__(self, "users", _named(self.users))
         object.__setattr__(self, "capacity", check_whole("capacity", self.capacity, 1, MAX_USERS))
         feasibility.check_feasible(self.users, self.capacity)
+        if any(user.arm_limits for user in self.users):
+            _ = self.plan  # which refuses limits that cannot hold
         idle = (f"user {user.name!r}: {why}" for user in self.users if (why := user.idle_limit()))
         problems = self.unreachable_latency(), feasibility.infinite_variance(self.users)
         for problem in filter(None, (*problems, next(idle, None))):
@@ -73,6 +78,25 @@ class Scenario:
     def is_memoryless(self) -> bool:
         """Whether all channels and arrivals are Bernoulli, as the paper assumes."""
         return all(user.is_memoryless for user in self.users)
+
+    @functools.cached_property
+    def has_arms(self) -> bool:
+        return any(user.arm for user in self.users)
+
+    @property
+    def has_cost(self) -> bool:
+        """Or else it has only limits."""
+        return any(user.cost_weight for user in self.users)
+
+    @functools.cached_property
+    def owners(self) -> NDArray[np.int64]:
+        """The user of each action but idling. An action is a user with a way of serving it."""
+        return np.repeat(np.arange(len(self.users)), [user.ways for user in self.users])
+
+    @property
+    def choices(self) -> int:
+        """How many such actions there are. This number is the action that idles."""
+        return len(self.owners)
 
     @functools.cached_property
     def is_paper_problem(self) -> bool:

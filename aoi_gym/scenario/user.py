@@ -2,19 +2,24 @@
 
 import functools
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Literal, NamedTuple
 
-from aoi_gym.errors import InputError, check_choice, check_number, quote
+from aoi_gym.arms.model import Arm, StepFunction
+from aoi_gym.errors import InputError, check_choice, check_number, quote, unknown
 from aoi_gym.scenario.ages import MAX_COST, AgeFunction, read_age_cost
 from aoi_gym.scenario.processes import MIN_PROBABILITY, GilbertElliott, OnOff, Periodic, Trace
 
 MAX_NAME_LENGTH = 100
 
-Kind = Literal["aoi", "latency", "throughput"]
-KINDS = ("aoi", "latency", "throughput")
+Kind = Literal["aoi", "latency", "throughput", "arm"]
+KINDS = ("aoi", "latency", "throughput")  # the built-in ones
+ALL_KINDS = (*KINDS, "arm")
+DIRECTIONS = {"at_most": 1, "at_least": -1}
 _KINDS_WITH = {
+    **dict.fromkeys(("success", "arrival", "max_attempts"), KINDS),
+    **dict.fromkeys(("arm", *DIRECTIONS), ("arm",)),
     "max_latency": ("latency",),
     "min_throughput": ("throughput", "aoi"),
     "age_cost": ("aoi",),
@@ -34,12 +39,21 @@ def check_name(name: object) -> None:
         )
 
 
+class ArmLimit(NamedTuple):
+    key: str  # of `DIRECTIONS`
+    measure: str
+    value: float
+    direction: int
+    column: int  # among the arm's measures
+
+
 @dataclass(frozen=True)
 class User:
     """One receiver of the base station.
 
     Args:
-        kind: What the user cares about: "aoi", "latency" or "throughput".
+        kind: What the user cares about: "aoi", "latency" or "throughput"; or "arm", for a
+            model of your own, which takes only a name, a weight and the last three arguments.
         success: The chance that a transmission gets through, or a channel with memory.
         arrival: The chance of a new packet in a slot, or a source with memory. A throughput
             user always has a packet.
@@ -51,6 +65,9 @@ class User:
             "exponential:B", "log", "over:D", or the list f(1), f(2), ...
         max_aoi: Makes an AoI user's mean of f(AoI) a constraint instead of a cost.
         max_attempts: The most transmissions a slot, on average: an energy budget.
+        arm: An `Arm`, a function that is marked with `@aoi_gym.arm`, or one of `aoi_gym.arms`.
+        at_most: Limits on the long-run means of the arm's measures, as in {"sent": 0.2}.
+        at_least: Likewise, from below.
 
     Example:
         >>> aoi_gym.User("aoi", arrival=0.5, success=0.9, age_cost="power:2").mean_success
@@ -68,12 +85,17 @@ class User:
     age_cost: str | Sequence[float] = "linear"
     max_aoi: float | None = None
     max_attempts: float | None = None
+    arm: Arm | None = field(default=None, repr=False)
+    at_most: Mapping[str, float] | None = field(default=None, hash=False, repr=False)
+    at_least: Mapping[str, float] | None = field(default=None, hash=False, repr=False)
 
     def __post_init__(self) -> None:
         check_name(self.name)
-        check_choice("kind", self.kind, KINDS)
+        check_choice("kind", self.kind, ALL_KINDS)
         object.__setattr__(self, "age_cost", self.age_function.written)
         self._check_presence()
+        if self.kind == "arm":
+            self._check_arm()
         limits = {
             "success": (MIN_PROBABILITY, 1),
             "arrival": (MIN_PROBABILITY, 1),
@@ -91,11 +113,18 @@ class User:
                 object.__setattr__(self, name, check_number(name, value, low, high))
 
     def _check_presence(self) -> None:
-        for name in ("success", "min_throughput" if self.kind == "throughput" else "arrival"):
+        needed = "success", "min_throughput" if self.kind == "throughput" else "arrival"
+        for name in ("arm",) if self.kind == "arm" else needed:
             if getattr(self, name) is None:
                 raise InputError(f"{name} is missing; every {self.kind} user needs it", name)
         for name, kinds in _KINDS_WITH.items():
-            if getattr(self, name) != getattr(User, name) and self.kind not in kinds:
+            if self.kind not in kinds and getattr(self, name) != getattr(User, name):
+                if self.kind == "arm":
+                    raise InputError(
+                        f"an arm user has no {name}; give options to the arm, as in "
+                        'battery(success=0.9), and limits as in at_most={"sent": 0.2}',
+                        name,
+                    )
                 raise InputError(
                     f"{name} is for {' and '.join(kinds)} users; remove it or change the kind", name
                 )
@@ -105,6 +134,46 @@ class User:
                     "a throughput user always has a packet; remove its arrival", "arrival"
                 )
             object.__setattr__(self, "arrival", None)
+
+    def _check_arm(self) -> None:
+        given: object = self.arm
+        arm = given() if isinstance(given, StepFunction) else given
+        if not isinstance(arm, Arm):
+            raise InputError(
+                "arm must be an aoi_gym.Arm, a function that is marked with @aoi_gym.arm(start=...)"
+                f", or one such as aoi_gym.arms.battery, not {quote(arm)}",
+                "arm",
+            )
+        object.__setattr__(self, "arm", arm)
+        for key in DIRECTIONS:
+            limits = {} if getattr(self, key) is None else getattr(self, key)
+            if not isinstance(limits, Mapping):
+                raise InputError(f"{key} must map measures to limits, not {quote(limits)}", key)
+            for name in limits.keys() - set(arm.table.measures):
+                raise unknown(f"measure of the arm {arm.name}", name, arm.table.measures, key)
+            checked = {
+                n: check_number(f"{key} {n}", limits[n], -1e15, 1e15) for n in sorted(limits)
+            }
+            object.__setattr__(self, key, checked or None)
+
+    @functools.cached_property
+    def arm_limits(self) -> tuple[ArmLimit, ...]:
+        names = self.arm.table.measures if self.arm else ()
+        return tuple(
+            ArmLimit(key, name, value, direction, names.index(name))
+            for key, direction in DIRECTIONS.items()
+            for name, value in (getattr(self, key) or {}).items()
+        )
+
+    @property
+    def ways(self) -> int:
+        """Of being served."""
+        return self.arm.actions - 1 if self.arm else 1
+
+    @property
+    def may_wait(self) -> bool:
+        """Whether it can be best to pass this user although a slot is free."""
+        return self.max_attempts is not None or self.kind == "arm"
 
     @functools.cached_property
     def age_function(self) -> AgeFunction:
@@ -138,8 +207,7 @@ class User:
     def mean_success(self) -> float:
         if isinstance(self.success, GilbertElliott | Trace):
             return self.success.mean
-        assert self.success is not None
-        return self.success
+        return self.success or 1.0
 
     @property
     def peak_success(self) -> float:
@@ -165,6 +233,8 @@ class User:
     @property
     def is_constraint(self) -> bool:
         """Whether the user is left out of the cost."""
+        if self.arm:
+            return not self.arm.table.values[[0, -1], 0].any()
         return self.kind == "throughput" or self.max_latency is not None or self.max_aoi is not None
 
     @property
@@ -174,14 +244,16 @@ class User:
 
     @property
     def is_wide(self) -> bool:
-        """Whether it has a limit, a cost or a hidden channel that the paper's users lack."""
+        """Whether it has a limit, a cost, a channel or a kind that the paper's users lack."""
         has_floor = self.kind == "aoi" and self.min_throughput is not None
         has_limit = self.max_aoi is not None or self.max_attempts is not None
-        return has_floor or has_limit or self.is_hidden or self.age_cost != "linear"
+        is_new = self.is_hidden or self.age_cost != "linear" or self.kind == "arm"
+        return has_floor or has_limit or is_new
 
     @property
     def is_memoryless(self) -> bool:
-        return isinstance(self.success, float) and not isinstance(self.arrival, Periodic | OnOff)
+        is_steady = isinstance(self.success, float | None)
+        return is_steady and not isinstance(self.arrival, Periodic | OnOff)
 
     @property
     def best_latency(self) -> float | None:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.arms import measured
 from aoi_gym.dynamics.jit import inlined
 from aoi_gym.dynamics.slot import Played
 from aoi_gym.dynamics.state import (
     AOI,
+    ARM,
     LATENCY,
     Network,
     Record,
@@ -23,9 +25,10 @@ TALLY = record_type(
     arrivals="i8",
     deliveries="i8",
     chosen="i8",  # slots, with a packet or without
+    ways="i8",  # summed numbers of the ways in which it transmitted
     # Not counted in the paper's problem.
     transmissions="i8",
-    age_cost="f8",
+    age_cost="f8",  # or an arm's cost
 )
 QUEUE = record_type(row="i8", head="i8", overflowed="?")
 
@@ -40,9 +43,15 @@ class Accumulators(NamedTuple):
     queues: Records  # (networks, users)
     arrival_slots: NDArray[np.int64]  # (networks, latency users, a power of two): ring buffers
     newest_first: bool
+    measures: NDArray[np.float64]  # (networks, users, the arms' measures): summed
+
+    def clear(self) -> None:
+        for sums in (self.tallies, self.measures):
+            sums.fill(0)
 
 
-def new_accumulators(specs: Records, networks: int, newest_first: bool) -> Accumulators:
+def new_accumulators(network: Network, networks: int, newest_first: bool) -> Accumulators:
+    specs, measures = network.specs, network.arms.values.shape[1] if network.arms else 0
     is_latency = specs["kind"] == LATENCY
     queues = np.zeros((networks, len(specs)), QUEUE)
     queues["row"] = np.cumsum(is_latency) - 1
@@ -53,6 +62,7 @@ def new_accumulators(specs: Records, networks: int, newest_first: bool) -> Accum
         queues,
         np.zeros((networks, is_latency.sum(), capacity), np.int64),
         newest_first,
+        np.zeros((networks, len(specs), measures)),
     )
 
 
@@ -61,9 +71,10 @@ def record(
     log: tuple[Accumulators, int], network: Network, index: int, user: Record, played: Played
 ) -> None:
     """Count one slot of one user, in a row of the accumulators."""
-    (accumulators, row), (kind, is_chosen, level, slot) = log, played
+    (accumulators, row), (kind, is_chosen, level, slot, way) = log, played
     tally, age, delivered = accumulators.tallies[row, index], user.age, user.delivered
     tally.chosen += is_chosen
+    tally.ways += way
     tally.deliveries += delivered
     if tracks_attempts(network):
         tally.transmissions += user.attempted
@@ -76,6 +87,9 @@ def record(
         tally.level += user.backlog
         tally.arrivals += user.arrived
         _follow_packets(accumulators, row, index, user, slot)
+    elif kind == ARM:
+        for column in range(accumulators.measures.shape[2]):
+            accumulators.measures[row, index, column] += measured(network.arms, user, column, 0.0)
 
 
 @inlined

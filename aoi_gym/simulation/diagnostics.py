@@ -23,6 +23,7 @@ from aoi_gym.simulation.statistics import (
 
 _DWARFS = 100  # a run this many times as long as its start needs no warm-up
 _NEGLIGIBLE = 0.001  # of a cost
+_AT_CAP = 0.01  # of the slots
 
 
 def warn_if_short(scenario: Scenario, run_length: RunLength) -> None:
@@ -60,6 +61,11 @@ def warn_if_short(scenario: Scenario, run_length: RunLength) -> None:
 
 def warn_if_unsure(scenario: Scenario, measurement: Measurement, result: Result) -> None:
     """Warn of what only the run shows: a policy can be much slower than its network."""
+    if capped := [user for user in result.users if user.measures.get("at_cap", 0) > _AT_CAP]:
+        _warn(
+            f"{result.policy}: {capped[0].name!r} spends {capped[0].measures['at_cap']:.1%} of its "
+            "slots at a cap of its arm, which shapes the result; raise the cap, such as max_age"
+        )
     if result.stable is False:
         return
     scales, slots = time_scales(scenario), float(measurement.slots.mean())

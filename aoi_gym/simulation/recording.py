@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.dynamics.observation import age_costs_by_user, debts_by_user
+from aoi_gym.dynamics.observation import age_costs_by_user, arms_by_user, debts_by_user
 from aoi_gym.dynamics.rng import Purpose, stream_keys
-from aoi_gym.dynamics.state import with_packets
 from aoi_gym.policy.base import Policy, restartable
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.estimates.plan import column
@@ -33,20 +32,23 @@ def record_run(
     run = Replicas(scenario, policy, stream_keys(seed, 2, Purpose.EVALUATION).reshape(1, 2))
     run.play(warmup)
     users, debts = run.state.users[0], run.state.debts[0]
-    chosen = run.accumulators.tallies["chosen"][0]
+    tallies = run.accumulators.tallies[0]
+    chosen, ways = tallies["chosen"], tallies["ways"]
     # Copying records as bytes is many times faster than field by field.
     raw = users.view(np.uint8)
     states, owed = np.empty((slots + 1, len(raw)), np.uint8), np.empty((slots + 1, len(debts)))
-    counts = np.empty((slots + 1, len(users)), np.int64)
+    counts = np.empty((2, slots + 1, len(users)), np.int64)
     for slot in range(slots + 1):
         if slot:
             run.play(1)
-        states[slot], owed[slot], counts[slot] = raw, debts, chosen
+        states[slot], owed[slot], counts[:, slot] = raw, debts, (chosen, ways)
     before, after = states.view(users.dtype)[:-1], states.view(users.dtype)[1:]
 
-    served = np.diff(counts, axis=0)
+    served, action = np.diff(counts, axis=1)
     fields = {"aoi": before["age"].copy()} | {name: before[name].copy() for name in _SEEN}
-    fields |= {"served": served, "attempted": served * with_packets(before)}
+    fields |= {"served": served, "attempted": np.minimum(action, 1)}
+    if scenario.has_arms:
+        fields |= {"action": action} | arms_by_user(scenario, run.network, before, after)
     for name, values in (("arrived", before["arrived"]), ("delivered", after["delivered"])):
         fields[name] = values.astype(np.int64)
     return fields | debts_by_user(scenario, run.network, owed[:-1]) | _costs(scenario, fields)
@@ -54,7 +56,7 @@ def record_run(
 
 def _costs(scenario: Scenario, fields: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
     users, age_cost = scenario.users, age_costs_by_user(scenario, fields["aoi"])
-    waiting = np.zeros(age_cost.shape)
+    waiting = np.zeros(age_cost.shape) + fields.get("measure_cost", 0)
     for place, user in enumerate(users):
         if user.kind == "latency":  # Little's law
             waiting[:, place] = fields["backlog"][:, place] / user.mean_arrival

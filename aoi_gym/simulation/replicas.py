@@ -7,14 +7,24 @@ from typing import Any, TypeGuard
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.arms import idling
 from aoi_gym.dynamics.jit import kernel
 from aoi_gym.dynamics.layout import Observation
 from aoi_gym.dynamics.network import build_network
 from aoi_gym.dynamics.observation import observe
+from aoi_gym.dynamics.rng import Purpose, stream_keys
 from aoi_gym.dynamics.slot import slot_loop, start
 from aoi_gym.dynamics.state import Network, State, new_state, useful_actions, view_of
 from aoi_gym.errors import InputError, users_code
-from aoi_gym.policy.base import AdaptedPolicy, Memory, Policy, RulePolicy, choose, with_rule
+from aoi_gym.policy.base import (
+    AdaptedPolicy,
+    Memory,
+    Policy,
+    RulePolicy,
+    choose,
+    restartable,
+    with_rule,
+)
 from aoi_gym.policy.top_k import Picks, PolicyContext, new_picks
 from aoi_gym.scenario import Scenario
 from aoi_gym.simulation.accumulators import Accumulators, new_accumulators, record
@@ -39,6 +49,7 @@ class Replicas:
     def __init__(self, scenario: Scenario, policy: Policy, keys: NDArray[np.uint64]) -> None:
         """`keys` has a row for each replica: its network's first RNG state, and its policy's."""
         self._policy, self._capacity = policy, scenario.capacity
+        self._choices = scenario.choices
         self.memory: Any = None
         if isinstance(policy, RulePolicy | AdaptedPolicy):
             self.network, self.memory = policy.network, policy.new_memory(keys[:, 1])
@@ -46,7 +57,7 @@ class Replicas:
             self.network = build_network(scenario)
         self.state = new_state(self.network, len(keys))
         newest_first = scenario.queue_order == "newest"
-        self.accumulators = new_accumulators(self.network.specs, len(keys), newest_first)
+        self.accumulators = new_accumulators(self.network, len(keys), newest_first)
         self.state.clocks["stream"] = keys[:, 0]
         _start_all(self.network, self.state)
 
@@ -85,11 +96,11 @@ class Replicas:
         for _ in range(slots):
             observations, masks = self._observed(), None
             if policy.needs_masks:
-                masks = useful_actions(network.specs, state.users, self._capacity)
+                masks = useful_actions(network, state.users, self._capacity)
             actions = policy.act(observations, masks, self.memory)
             if not _play_actions(network, state, self.accumulators, actions):
                 raise InputError(
-                    f"its actions must be from 0 to {len(network.specs)}, not "
+                    f"its actions must be from 0 to {self._choices}, not "
                     f"{actions.ravel().tolist()!r:.80}; evaluate it on its own scenario"
                 )
 
@@ -99,14 +110,15 @@ class Replicas:
         return observations
 
     def _play_through_predict(self, slots: int) -> None:
-        replicas, users = self.state.users.shape
+        replicas, users = len(self.state.users), self._choices
         shape = (replicas, self._capacity) if self._capacity > 1 else (replicas,)
         takes_masks = "action_masks" in inspect.signature(self._policy.predict).parameters
         for _ in range(slots):
             masks = {}
             if takes_masks:
-                specs = self.network.specs
-                masks["action_masks"] = useful_actions(specs, self.state.users, self._capacity)
+                masks["action_masks"] = useful_actions(
+                    self.network, self.state.users, self._capacity
+                )
             answer = self._policy.predict(
                 self._observed(),
                 state=self.memory,
@@ -127,6 +139,20 @@ class Replicas:
     def _step(self, actions: NDArray[Any]) -> bool:
         rows = actions.astype(np.int64, "C").reshape(len(actions), -1)
         return _play_actions(self.network, self.state, self.accumulators, rows)
+
+
+def ask(scenario: Scenario, policy: Policy, state: State, seed: int) -> NDArray[np.int64]:
+    """Play one slot from each of these states, and return the action that each user took."""
+    keys = stream_keys(int(seed), 2 * len(state.users), Purpose.POLICY).reshape(-1, 2)
+
+    @restartable
+    def play(scenario: Scenario, policy: Policy) -> NDArray[np.int64]:
+        run = Replicas(scenario, policy, keys)
+        run.state.users[:] = state.users
+        run.play(1)
+        return np.asarray(run.accumulators.tallies["ways"])
+
+    return play(scenario, policy)
 
 
 @kernel
@@ -169,7 +195,7 @@ def _play_actions(
     """Play one slot in each replica; stop and return False at an action out of range."""
     for row in range(len(actions)):
         for action in actions[row]:
-            if not 0 <= action <= len(network.specs):
+            if not 0 <= action <= idling(network):
                 return False
         _play(network, view_of(state, row), actions[row], (accumulators, row))
     return True

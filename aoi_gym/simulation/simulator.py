@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.layout import layout_of
 from aoi_gym.dynamics.rng import stream_keys
 from aoi_gym.dynamics.state import Records
 from aoi_gym.errors import InputError, check_whole
@@ -35,6 +36,7 @@ class Measurement:
     first_half: NDArray[np.float64]  # (replicas, users): summed level of the first slots // 2
     histograms: NDArray[np.int64]  # (users, bins)
     overflowed: NDArray[np.bool_]  # (users,): the queue outgrew the buffer for percentiles
+    measures: NDArray[np.float64]  # (replicas, users, the arms' measures): summed
 
 
 @restartable
@@ -60,6 +62,7 @@ def simulate(
     shape = run_length.replicas, len(scenario.users)
     tallies, first_half = np.zeros(shape, TALLY), np.zeros(shape)
     histograms, overflowed = np.zeros((shape[1], BINS), np.int64), np.zeros(shape, np.bool_)
+    measures = np.zeros((*shape, len(layout_of(scenario).measures)))
     adding = threading.Lock()
 
     def play(run: Replicas, slots: NDArray[np.int64]) -> None:
@@ -74,12 +77,12 @@ def simulate(
         run = Replicas(scenario, policy, keys[rows])
         set_phases(run.state.users, phases, rows)
         play(run, np.full(len(rows), warmup))
-        run.accumulators.tallies.fill(0)
+        run.accumulators.clear()
         run.accumulators.histograms.fill(0)
         play(run, lengths[rows] // 2)
         first_half[rows] = run.accumulators.tallies["level"]
         play(run, lengths[rows] - lengths[rows] // 2)
-        tallies[rows] = run.accumulators.tallies
+        tallies[rows], measures[rows] = run.accumulators.tallies, run.accumulators.measures
         overflowed[rows] = run.accumulators.queues["overflowed"]
         with adding:
             np.add(histograms, run.accumulators.histograms, out=histograms)
@@ -101,7 +104,9 @@ def simulate(
             finally:
                 cancelled.set()
                 pool.shutdown(cancel_futures=True)
-    return Measurement(warmup, lengths, tallies, first_half, histograms, overflowed.max(axis=0))
+    return Measurement(
+        warmup, lengths, tallies, first_half, histograms, overflowed.max(axis=0), measures
+    )
 
 
 def check_made_for(scenario: Scenario, policy: Policy) -> None:

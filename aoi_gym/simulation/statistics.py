@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.layout import layout_of
 from aoi_gym.scenario import Scenario, User
 from aoi_gym.scenario.estimates.plan import Floats
 from aoi_gym.scenario.estimates.timescales import time_scales
@@ -22,16 +23,20 @@ from aoi_gym.simulation.verdicts import Check as Check
 _UNSEEN_SPELLS = 3.7
 _TAIL_SPELLS = 30  # the longest ones, from which the length of a further one is estimated
 _QUANTILES = (np.arange(32) + 0.5) / 32  # of that length
+_NESTED = "checks", "measures", "measures_ci95"
 
 
 @dataclass(frozen=True)
 class UserResult:
-    """One user's long-run metrics. None marks what does not apply or does not converge."""
+    """One user's long-run metrics. None marks what does not apply or does not converge.
+
+    An arm's measure `sent` is `measures["sent"]`, and also `mean_sent` with `mean_sent_ci95`.
+    """
 
     name: str
     kind: str
-    throughput: float
-    throughput_ci95: float
+    throughput: float | None
+    throughput_ci95: float | None
     slot_share: float
     stable: bool | None
     target: float | None = None  # the limit of its first constraint
@@ -51,14 +56,27 @@ class UserResult:
     attempts: float | None = None
     attempts_ci95: float | None = None
     checks: tuple[Check, ...] = ()
+    measures: dict[str, float] = field(default_factory=dict, hash=False)
+    measures_ci95: dict[str, float] = field(default_factory=dict, hash=False)
+
+    def __getattr__(self, name: str) -> float:
+        if name.startswith("mean_") and name in (means := self._means()):
+            return means[name]
+        raise AttributeError(f"a user's result has no {name!r}")
+
+    def _means(self) -> dict[str, float]:
+        parts = {"": self.measures, "_ci95": self.measures_ci95}
+        return {f"mean_{name}{end}": parts[end][name] for name in self.measures for end in parts}
 
     def to_dict(self) -> dict[str, Any]:
         """Flat, and with `age_cost`, `attempts` and each check only where they were measured."""
-        flat = {key: value for key, value in vars(self).items() if key != "checks"}
+        flat = {key: value for key, value in vars(self).items() if key not in _NESTED}
+        flat |= self._means()
         if self.attempts is None:
             return {key: v for key, v in flat.items() if not key.startswith(("age_c", "attempts"))}
         for check in self.checks:
-            flat |= {f"{check.measure}_limit": check.limit, f"{check.measure}_met": check.met}
+            name = check.measure + "_lower" * (f"{check.measure}_met" in flat)  # limited twice
+            flat |= {f"{name}_limit": check.limit, f"{name}_met": check.met}
         return flat
 
 
@@ -79,16 +97,21 @@ class Result:
     difference: float | None = None  # cost minus the baseline's, on common random numbers
     difference_ci95: float | None = None
     excess_charge: float | None = None  # each excess over a limit, times that limit's multiplier
+    # Where no user has a cost: the largest share of a limit that is used, and which limit that is.
+    limit_use: float | None = None
+    nearest_limit: str | None = None
 
     @property
     def rank(self) -> tuple[int, int, float]:
         """Sorts by stability, then met before undecided before broken, then by charged cost."""
         standing = list(VERDICTS).index(self.constraints_met)
         cost = np.inf if self.cost is None else self.cost + (self.excess_charge or 0)
-        return list(STABILITIES).index(self.stable), standing, cost
+        return list(STABILITIES).index(self.stable), standing, self.limit_use or cost
 
     def to_dict(self) -> dict[str, Any]:
         fields = {key: value for key, value in vars(self).items() if key != "replica_costs"}
+        if self.nearest_limit is None:
+            del fields["limit_use"], fields["nearest_limit"]
         return {**fields, "users": [user.to_dict() for user in self.users]}
 
 
@@ -108,12 +131,12 @@ def summarise(
     found = readings(scenario, users, measurement)
     unsettled = unsettled_shares(scenario, measurement) if excuse_start else np.zeros(len(users))
     verdicts = judge(found, len(costs), unsettled.tolist())
-    judged = {(seen.user, seen.measure): met for seen, met in zip(found, verdicts, strict=True)}
+    judged = {(x.user, x.measure, x.direction): met for x, met in zip(found, verdicts, strict=True)}
     for row in scenario.constraints:
         seen = users[row.user]
         # A rate can be judged even while the user's AoI or backlog grows.
         is_settled = seen.stable if row.shortfall.per_level else True
-        met = all_met([is_settled, judged.get((row.user, row.measure))])
+        met = all_met([is_settled, judged.get((row.user, row.measure, row.direction))])
         checks = (*seen.checks, Check(row.measure, row.limit, row.direction, met))
         met = all_met(check.met for check in checks)
         users[row.user] = replace(seen, target=checks[0].limit, constraint_met=met, checks=checks)
@@ -128,7 +151,20 @@ def summarise(
         int(measurement.slots.sum()),
         tuple(users),
         tuple(costs.tolist()),
+        **({} if scenario.has_cost else _nearest_limit(users)),
     )
+
+
+def _nearest_limit(users: Sequence[UserResult]) -> dict[str, Any]:
+    uses = {
+        check.named(user.name): check.use(getattr(user, check.measure))
+        for user in users
+        for check in sorted(user.checks, key=lambda x: x.use(getattr(user, x.measure)))
+    }
+    if not uses:
+        return {}
+    name = max(uses, key=uses.__getitem__)
+    return {"limit_use": uses[name] if math.isfinite(uses[name]) else None, "nearest_limit": name}
 
 
 def readings(
@@ -137,11 +173,14 @@ def readings(
     """List the constraints that the run has measured."""
     found, scales, slots = [], time_scales(scenario), measurement.slots
     for row in scenario.constraints:
-        seen = vars(results[row.user])
-        if (estimate := seen[row.measure]) is not None:
+        seen = results[row.user]
+        if (estimate := getattr(seen, row.measure)) is not None:
             # A count of packets or transmissions can be off by one in every replica.
             grain = 0.0 if row.shortfall.per_level else 1 / float(slots.mean())
-            width, error = seen[f"{row.measure}_ci95"], chance_error(row, scales, slots.sum())
+            width, error = (
+                getattr(seen, f"{row.measure}_ci95"),
+                chance_error(row, scales, slots.sum()),
+            )
             limit = row.limit, row.direction
             found.append(Reading(row.user, estimate, width, *limit, grain, row.measure, error))
     return found
@@ -173,6 +212,14 @@ def _user_result(
     means, histogram = replica_means(user, measurement, index), measurement.histograms[index]
     metrics, unseen = _estimate("throughput", tallies["deliveries"] / slots), 0.0
     metrics["slot_share"] = float(np.mean(tallies["chosen"] / slots))
+    if user.arm:
+        names, own = layout_of(scenario).measures, measurement.measures[:, index].T / slots
+        samples = {name: own[names.index(name)] for name in user.arm.table.measures}
+        metrics |= _estimate("attempts", tallies["transmissions"] / slots)
+        metrics |= {"throughput": None, "throughput_ci95": None}
+        metrics["measures"] = {name: float(x.mean()) for name, x in samples.items()}
+        metrics["measures_ci95"] = {name: half_width(x) for name, x in samples.items()}
+        return UserResult(user.name, user.kind, stable=True, **metrics), samples["cost"], 0.0
 
     if stable is not False and (user.kind == "aoi" or tallies["arrivals"].any()):
         metrics |= _estimate(user.kind, means)

@@ -23,6 +23,14 @@ class Check(NamedTuple):
     direction: int  # 1 for at most the limit, -1 for at least
     met: bool | None
 
+    def named(self, user: str) -> str:
+        return f"{user} {self.measure.removeprefix('mean_')}"
+
+    def use(self, value: float | None) -> float:
+        """The share of the limit that this mean uses up: above 1, it is on the wrong side."""
+        excess = math.inf if value is None else self.direction * (value - self.limit)
+        return 1 + (excess / abs(self.limit) if self.limit else excess and excess * math.inf)
+
 
 class Reading(NamedTuple):
     """What a run says about one constraint."""
@@ -43,7 +51,11 @@ class Reading(NamedTuple):
     @property
     def miss(self) -> float:
         """The excess as a share, from 0 to 1."""
-        return self.excess / max(self.estimate, self.limit) if self.excess > 0 else 0.0
+        return self.excess / self.size if self.excess > 0 else 0.0
+
+    @property
+    def size(self) -> float:
+        return max(abs(self.estimate), abs(self.limit), self.excess)
 
 
 def chance_error(row: Constraint, scales: TimeScales, slots: float) -> float:
@@ -59,7 +71,7 @@ def chance_error(row: Constraint, scales: TimeScales, slots: float) -> float:
         variance = 4 / row.pace + 8 * swing
     else:  # a count of packets or transmissions
         variance = (1 - row.limit) / row.limit
-    return row.limit * math.sqrt((variance + scales.diffusion[row.user]) / slots)
+    return row.size * math.sqrt((variance + scales.diffusion[row.user]) / slots)
 
 
 def verdict(
@@ -85,16 +97,18 @@ def judge(
 
     `unsettled` is, for each user, the share of the run that passed before its debt had settled.
     """
-    count = max(sum(reading.limit > 0 for reading in readings), 1)
+    count = max(sum(reading.limit != 0 for reading in readings), 1)
     quantile = float(stdtrit(replicas - 1, 0.975))
     widening = float(stdtrit(replicas - 1, 1 - 0.025 / count)) / quantile  # Bonferroni
     verdicts = []
     for reading in readings:
         start = min(unsettled[reading.user], _LARGEST_EXCUSED)
         doubt = (widening - 1) * reading.width + reading.grain
-        doubt += start * max(reading.estimate, reading.limit)
+        doubt += start * reading.size
         by_chance = quantile * reading.chance_error
-        verdicts.append(verdict(reading.excess, reading.width, reading.limit, doubt, by_chance))
+        verdicts.append(
+            verdict(reading.excess, reading.width, abs(reading.limit), doubt, by_chance)
+        )
     return verdicts
 
 

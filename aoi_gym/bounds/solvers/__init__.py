@@ -1,1 +1,1 @@
-"""Solvers for constrained MDPs: the product MDP, column generation and linear systems."""
+"""Solvers for constrained MDPs: the product MDP, and linear systems."""

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.bounds.solvers.column_generation import Column
 from aoi_gym.bounds.solvers.linear import Chain, Matrix
 from aoi_gym.bounds.transitions import Indices
-from aoi_gym.bounds.user_mdp import Arm
+from aoi_gym.bounds.user_mdp import UserMDP
 from aoi_gym.bounds.work import spend
 from aoi_gym.dynamics.jit import inlined, kernel
 from aoi_gym.errors import NotApplicableError
+from aoi_gym.scenario.estimates.column_generation import Column
 from aoi_gym.scenario.estimates.plan import Floats
 
 Actions = NDArray[np.int16]  # in each state, the number of the set of arms that is served
@@ -34,7 +34,7 @@ class _Packed(NamedTuple):
     start: Indices
     target: Indices  # times the arm's stride in the product
     chance: Floats
-    sets: Indices  # (sets, arms): 1 for an arm that is served
+    sets: Indices  # (sets, arms): each arm's action
     has_room: Indices  # (sets,): 1 if one more arm could be
     charges: Floats  # (2, rows): the priced cost in a full slot, and in one with room
     set_charges: Floats  # (sets,)
@@ -62,7 +62,7 @@ class ProductMDP:
 
     def __init__(
         self,
-        arms: Sequence[Arm],
+        arms: Sequence[UserMDP],
         terms: Sequence[Floats],
         extra: Floats,
         capacity: int = 1,
@@ -70,19 +70,18 @@ class ProductMDP:
         classes: Indices | None = None,
     ) -> None:
         self._arms, self._terms, self._extra, self._classes = arms, terms, extra, classes
-        self.shape = [len(arm.has_packet) for arm in arms]
+        self.shape = [arm.allowed.shape[1] for arm in arms]
         self._packed = _pack(arms, capacity)
         self.sets = self._packed.sets
+        self._served = np.count_nonzero(self.sets, axis=1)
         # An arm with no packet cannot be served, and an eager one cannot wait while there is room.
-        cannot_serve, cannot_wait = [], []
-        for number, arm in enumerate(arms):
-            none = np.zeros_like(arm.has_packet)
-            cannot_serve += [none, ~arm.has_packet]
-            cannot_wait += [arm.has_packet if number in eager else none, none]
-        barred = np.concatenate(cannot_serve)
-        self._barred = np.array([barred, barred | np.concatenate(cannot_wait)])
+        cannot_wait = [np.zeros_like(arm.allowed) for arm in arms]
+        for number in eager:
+            cannot_wait[number][0] = arms[number].allowed[1]
+        barred = ~np.concatenate([arm.allowed for arm in arms], axis=None)
+        self._barred = np.array([barred, barred | np.concatenate(cannot_wait, axis=None)])
         self._values, start = np.zeros(math.prod(self.shape)), np.zeros(self.shape)
-        start[tuple(slice(len(arm.inner.success)) for arm in arms)] = 1
+        start[tuple(slice(arm.start, arm.start + len(arm.inner.success)) for arm in arms)] = 1
         self._chances, self._leak = start.ravel() / start.sum(), 0.1
 
     def _centre(self, values: Floats) -> Floats | float:
@@ -98,7 +97,7 @@ class ProductMDP:
         packed = self._packed
         charges = [arm.measures @ (prices @ self._terms[n]) for n, arm in enumerate(self._arms)]
         packed.charges[:] = np.where(self._barred, np.inf, np.concatenate(charges))
-        packed.set_charges[:] = (prices @ self._extra)[self.sets.sum(axis=1)]
+        packed.set_charges[:] = (prices @ self._extra)[self._served]
         leak, self._leak = self._leak, 1e-5
         step = closest = self._greedy(self._values)
         shrink = 5.0
@@ -156,10 +155,12 @@ class ProductMDP:
 
     def _totals(self, actions: Actions, chances: Floats) -> Floats:
         set_chances = np.bincount(actions, chances, len(self.sets))
-        totals = self._extra[:, self.sets.sum(axis=1)] @ set_chances
+        totals = self._extra[:, self._served] @ set_chances
         for number, present in enumerate(self.marginals(chances)):
-            served = self.marginals(chances * self.sets[:, number][actions])[number]
-            means = np.append(present - served, served) @ self._arms[number].measures
+            arm, taken = self._arms[number], self.sets[:, number][actions]
+            ways = range(1, len(arm.allowed))
+            served = [self.marginals(chances * (taken == way))[number] for way in ways]
+            means = np.append(present - sum(served), served) @ arm.measures
             totals += self._terms[number] @ means
         return np.asarray(totals)
 
@@ -173,23 +174,25 @@ class ProductMDP:
         return matrix
 
 
-def _pack(arms: Sequence[Arm], capacity: int) -> _Packed:
-    numbers, sizes = range(len(arms)), [len(arm.has_packet) for arm in arms]
+def _pack(arms: Sequence[UserMDP], capacity: int) -> _Packed:
+    numbers, sizes = range(len(arms)), [arm.allowed.shape[1] for arm in arms]
     counts = range(min(capacity, len(arms)) + 1)
     choices = [served for count in counts for served in itertools.combinations(numbers, count)]
-    sets = np.array([[number in served for number in numbers] for served in choices], np.int64)
+    ways = [[range(1, len(arms[n].allowed)) if n in x else [0] for n in numbers] for x in choices]
+    sets = np.array([each for own in ways for each in itertools.product(*own)], np.int64)
+    rows = np.cumsum([0, *(arm.allowed.size for arm in arms)])
     lengths = [np.diff(arm.transitions.indptr) for arm in arms]
     strides = [np.int64(math.prod(sizes[number + 1 :])) for number in numbers]
     most_successors = math.prod(int(length.max()) for length in lengths)
     return _Packed(
         sizes=np.array(sizes),
-        first_row=2 * np.cumsum([0, *sizes]),
+        first_row=rows,
         start=np.cumsum(np.concatenate([[0], *lengths])),
         target=np.concatenate([arms[n].transitions.indices * strides[n] for n in numbers]),
         chance=np.concatenate([arm.transitions.data for arm in arms]),
         sets=sets,
-        has_room=(sets.sum(axis=1) < capacity).astype(np.int64),
-        charges=np.zeros((2, 2 * sum(sizes))),
+        has_room=(np.count_nonzero(sets, axis=1) < capacity).astype(np.int64),
+        charges=np.zeros((2, rows[-1])),
         set_charges=np.zeros(len(sets)),
         targets=np.zeros(most_successors, np.int64),
         chances=np.zeros(most_successors),

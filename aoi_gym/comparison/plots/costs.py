@@ -29,16 +29,18 @@ _RATIOS = {
 
 def plot_comparison(comparison: "Comparison") -> Figure:
     ranked = comparison.ranked()
-    limited = {row.measure for row in comparison.scenario.constraints if row.limit}
-    kinds = [k for k in _RATIOS if k in limited]
-    height = 0.4 + (0.65 + 0.18 * len(ranked)) * (1 + len(kinds))
-    figure, panels = style.new_figure(style.COLUMN, height, 1 + len(kinds), sharey=True)
-    _draw_costs(panels[0], ranked)
+    limited = {(row.measure, row.direction) for row in comparison.scenario.constraints if row.limit}
+    kinds = sorted(limited, key=lambda kind: ([*_RATIOS, kind[0]].index(kind[0]), kind))
+    has_cost = not (ranked[0].nearest_limit and kinds)
+    height = 0.4 + (0.65 + 0.18 * len(ranked)) * (has_cost + len(kinds))
+    figure, panels = style.new_figure(style.COLUMN, height, has_cost + len(kinds), sharey=True)
+    if has_cost:
+        _draw_costs(panels[0], ranked)
     if reference := style.reference_line(comparison.bounds):
         name, value = reference
         panels[0].axvline(value, color=style.BLACK, linestyle="--", label=f"{name} {number(value)}")
-    for panel, kind in zip(panels[1:], kinds, strict=True):
-        _draw_ratios(panel, ranked, kind)
+    for panel, kind in zip(panels[has_cost:], kinds, strict=True):
+        _draw_ratios(panel, ranked, *kind, names_broken=not has_cost)
     panels[0].set_yticks(range(len(ranked)), [style.policy_label(r.policy) for r in ranked])
     panels[0].set_ylim(len(ranked) - 0.4, -0.6)
     style.add_legend(figure, panels)
@@ -62,20 +64,38 @@ def _draw_costs(panel: Axes, ranked: list[Result]) -> None:
     panel.set_xlabel("cost, with its 95% interval")
 
 
-def _draw_ratios(panel: Axes, ranked: list[Result], kind: str) -> None:
+def _draw_ratios(
+    panel: Axes, ranked: list[Result], kind: str, direction: int, names_broken: bool
+) -> None:
+    limits = [
+        x.limit for user in ranked[0].users for x in user.checks if x[::2] == (kind, direction)
+    ]
     points = [
         (getattr(user, kind) / check.limit, row, check.met)
         for row, result in enumerate(ranked)
         for user in result.users
         for check in user.checks
-        if check.measure == kind and check.limit and getattr(user, kind) is not None
+        if (check.measure, check.direction) == (kind, direction)
+        and check.limit
+        and getattr(user, kind) is not None
     ]
     for verdict, look in _LOOKS.items():
         if chosen := [point[:2] for point in points if point[2] is verdict]:
             label = f"constraints {VERDICTS[verdict]}"
             panel.plot(*zip(*chosen, strict=True), linestyle="none", label=label, **look)
     for row, result in enumerate(ranked):
-        lost = (user for user in result.users if user.stable is False and not getattr(user, kind))
+        broken = [
+            u.name
+            for u in result.users
+            for x in u.checks
+            if x[::2] == (kind, direction) and x.met is False
+        ]
+        if broken and names_broken:
+            text = style.plain(broken[0], 14) + f" +{len(broken) - 1}" * (len(broken) > 1)
+            panel.text(
+                1.02, row, text, transform=panel.get_yaxis_transform(), va="center", color=style.RED
+            )
+        lost = (u for u in result.users if u.stable is False and not getattr(u, kind, None))
         if any(check.measure == kind != "throughput" for user in lost for check in user.checks):
             where = panel.get_yaxis_transform()
             panel.plot(0.97, row, ">", color=style.RED, transform=where, label="grows without end")
@@ -84,7 +104,10 @@ def _draw_ratios(panel: Axes, ranked: list[Result], kind: str) -> None:
     panel.update_datalim([(ratio, 0) for ratio in ratios])
     panel.autoscale(axis="x")
     _scale(panel, ratios)
-    panel.set_xlabel(_RATIOS[kind])
+    side = "at most" if direction * max(limits) > 0 else "at least"
+    panel.set_xlabel(
+        _RATIOS.get(kind) or f"{style.plain(kind.removeprefix('mean_'))} / limit ({side} 1)"
+    )
 
 
 def _scale(panel: Axes, values: list[float]) -> None:

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from aoi_gym.comparison.plots import style
 from aoi_gym.errors import InputError, check_choice
-from aoi_gym.scenario.user import KINDS
+from aoi_gym.scenario.user import ALL_KINDS
 from aoi_gym.simulation.recording import Recording
 from aoi_gym.simulation.service_map import ServiceMap
 
@@ -24,7 +24,7 @@ def plot_sawtooth(run: Recording, names: Iterable[str] | None) -> Figure:
     """A panel for each user: the AoI's sawtooth, a queue's backlog, or a throughput debt."""
     users = run.scenario.users
     if names is None:
-        by_kind = sorted(users, key=lambda user: KINDS.index(user.kind))
+        by_kind = sorted(users, key=lambda user: ALL_KINDS.index(user.kind))
         names = [user.name for user in by_kind[:_DEFAULT_USERS]]
     names, places = list(names), {user.name: place for place, user in enumerate(users)}
     if not 1 <= len(names) <= _MOST_USERS:
@@ -33,7 +33,7 @@ def plot_sawtooth(run: Recording, names: Iterable[str] | None) -> Figure:
         check_choice("user", name, places)
     figure, panels = style.new_figure(style.COLUMN, 0.9 + len(names), len(names), sharex=True)
     for panel, name in zip(panels, names, strict=True):
-        _draw_user(panel, run, places[name])
+        (_draw_arm if users[places[name]].arm else _draw_user)(panel, run, places[name])
     panels[-1].set_xlabel("slot")
     panels[-1].xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     figure.align_ylabels()
@@ -42,6 +42,23 @@ def plot_sawtooth(run: Recording, names: Iterable[str] | None) -> Figure:
     title = f"{style.plain(run.policy, 20)} on {style.plain(run.scenario.name, 16)}{part}"
     figure.suptitle(title, size="medium")
     return figure
+
+
+def _draw_arm(panel: Axes, run: Recording, place: int) -> None:
+    """Its first two fields, with marks where it is served."""
+    user, served = run.scenario.users[place], run.fields["action"][:, place] > 0
+    assert user.arm
+    for name, axes, ink in zip(user.arm.table.fields, (panel, None), _COLOURS, strict=False):
+        axes, values = axes or panel.twinx(), run.fields[f"state_{name}"][:, place]
+        axes.plot(run.slot, values, color=ink, linewidth=1, drawstyle="steps-mid")
+        axes.set_ylabel(style.plain(name, 12), color=ink)
+        axes.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+        axes.spines["top"].set_visible(False)
+        if axes is panel and len(values) <= _MARKED_SLOTS:
+            panel.plot(
+                run.slot[served], values[served], "^", color=style.BLACK, ms=3, label="served"
+            )
+    panel.set_title(style.plain(user.name), size="medium", loc="left", pad=3)
 
 
 def _draw_user(panel: Axes, run: Recording, place: int) -> None:

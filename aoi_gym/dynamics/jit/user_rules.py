@@ -13,7 +13,7 @@ from numba.core import compiler, compiler_machinery, ir, ir_utils, typed_passes,
 from numba.extending import intrinsic
 
 from aoi_gym.errors import check_choice
-from aoi_gym.scenario.user import KINDS
+from aoi_gym.scenario.user import ALL_KINDS
 
 
 @numba.njit(forceinline=True)  # type: ignore[untyped-decorator]
@@ -25,7 +25,8 @@ def _power(base: Any, exponent: Any) -> Any:
 @numba.njit(forceinline=True)  # type: ignore[untyped-decorator]
 def _is_among(user: Any, kinds: tuple[bool, ...]) -> Any:
     """Comparing text would double a rule's time, and take seconds to compile."""
-    return (user.is_aoi & kinds[0]) | (user.is_latency & kinds[1]) | (user.is_throughput & kinds[2])
+    is_among = (user.is_aoi & kinds[0]) | (user.is_latency & kinds[1])
+    return is_among | (user.is_throughput & kinds[2]) | (user.is_arm & kinds[3])
 
 
 def _kind_test(code: Any, operation: Any) -> tuple[Any, tuple[bool, ...]] | None:
@@ -38,9 +39,9 @@ def _kind_test(code: Any, operation: Any) -> tuple[Any, tuple[bool, ...]] | None
         if is_kind and is_known:
             kinds = written if isinstance(written, tuple) else (written,)
             for kind in kinds:
-                check_choice("kind", kind, KINDS)
+                check_choice("kind", kind, ALL_KINDS)
             return field.value, tuple(
-                (kind in kinds) != (operation.fn is operator.ne) for kind in KINDS
+                (kind in kinds) != (operation.fn is operator.ne) for kind in ALL_KINDS
             )
     return None
 
@@ -114,13 +115,14 @@ def rule_part(function: Callable[..., Any]) -> Any:
     return numba.njit(function, forceinline=True, boundscheck=True, pipeline_class=_RuleCompiler)
 
 
-def c_function(rule: Any, join: Callable[..., Any], *record_types: Any) -> Any:
-    """Compile `rule(join(now, fixed))` for two records. It gives NaN where the rule raises."""
-    joined = _compiled_once(join)
+def c_function(rule: Any, join: Callable[..., Any], read: Any, *record_types: Any) -> Any:
+    """Compile `rule(join(now, fixed, state))` for two records. It gives NaN where it raises."""
+    joined, state_at = _compiled_once(join), _compiled_once(read)
 
     def score(now: Any, fixed: Any) -> Any:
         try:
-            return 1.0 * rule(joined(now, fixed))  # numba has no float() of a bool
+            user = joined(now, fixed, state_at(now.state_row))
+            return 1.0 * rule(user)  # numba has no float() of a bool
         except Exception:
             return math.nan
 

@@ -14,10 +14,10 @@ from aoi_gym.comparison.registry import PolicyLike, option_names
 from aoi_gym.comparison.rows import numbered
 from aoi_gym.errors import AoIGymWarning, InputError, check_whole, quote, unknown
 from aoi_gym.policy.own_policies import read_option
-from aoi_gym.policy.signatures import options_of
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
-from aoi_gym.scenario.files.schema import USER_KEYS, canonical_key, read_value
+from aoi_gym.scenario.files.schema import canonical_key, keys_of, read_value
 from aoi_gym.scenario.model import MAX_USERS
+from aoi_gym.signatures import options_of
 
 Source = ScenarioLike | Callable[..., ScenarioLike]
 
@@ -50,7 +50,7 @@ Point = list[tuple[Axis, Any]]
 
 def read_axes(
     parameters: Mapping[str, Any],
-    sources: Iterable[Source],
+    sources: Collection[Source],
     policies: Mapping[str, PolicyLike],
     algos: Mapping[str, learners.Algorithm],
 ) -> list[Axis]:
@@ -62,7 +62,8 @@ def read_axes(
     arguments = {name for source in sources if callable(source) for name in options_of(source)}
     options = {label: option_names(policy) for label, policy in policies.items() if parameters}
     options |= {label: learners.option_names(algo) for label, algo in algos.items()}
-    axes = [_axis(name, values, arguments, options) for name, values in parameters.items()]
+    keys = keys_of(user for one in sources if isinstance(one, Scenario) for user in one.users)
+    axes = [_axis(name, values, arguments, options, keys) for name, values in parameters.items()]
     for one, other in itertools.combinations(axes, 2):
         if one.key == other.key and _owners(one) & _owners(other):
             raise InputError(f"{one.name} and {other.name} vary the same; keep one", other.name)
@@ -75,10 +76,14 @@ def _owners(axis: Axis) -> set[str | bool]:
 
 
 def _axis(
-    name: str, given: Any, arguments: Collection[str], options: Mapping[str, Collection[str]]
+    name: str,
+    given: Any,
+    arguments: Collection[str],
+    options: Mapping[str, Collection[str]],
+    keys: Collection[str],
 ) -> Axis:
     is_budget = name == "steps" and any(name in names for names in options.values())
-    if name in _COLUMNS and not is_budget:
+    if name in _COLUMNS and not is_budget and name not in keys:
         raise InputError(
             f"{name} is a column of the results and cannot be an axis; for a policy's option "
             f"write POLICY.{name}",
@@ -87,13 +92,13 @@ def _axis(
     owner, _, word = name.rpartition(".")
     takers = tuple(label for label in options if word in options[label] and owner in ("", label))
     is_option = owner and (takers or ANY in options.get(owner, ()))
-    key = name if name in arguments else None if is_option else _scenario_key(word)
+    key = name if name in arguments else None if is_option else _scenario_key(word, keys)
     if key is None:
         # A learner with **options takes any that is neither the scenario's nor another's.
         takers = takers or tuple(x for x in options if ANY in options[x] and owner in ("", x))
         if not takers:
             known = {option for names in options.values() for option in names} - {ANY}
-            raise unknown("key", word, [_SIZE, *USER_KEYS, *arguments, *sorted(known)])
+            raise unknown("key", word, [_SIZE, *keys, *arguments, *sorted(known)])
         return Axis(name, _values(name, given, read_option), word, takers)
     if takers:
         warnings.warn(
@@ -109,9 +114,9 @@ def _axis(
     return Axis(name, _distinct(values), f"{owner}.{key}" if owner else key)
 
 
-def _scenario_key(word: str) -> str | None:
+def _scenario_key(word: str, keys: Collection[str]) -> str | None:
     try:
-        return canonical_key(word, (*USER_KEYS, _SIZE))
+        return canonical_key(word, (*keys, _SIZE))
     except InputError:
         return None
 

@@ -16,8 +16,8 @@ from aoi_gym.policy.own_policies import (
     own_options,
     split_own,
 )
-from aoi_gym.policy.signatures import checked_options, refuse_learner
 from aoi_gym.scenario import Scenario
+from aoi_gym.signatures import checked_options, refuse_learner
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from aoi_gym.comparison.rows import (
     user_columns,
     user_rows,
 )
+from aoi_gym.comparison.tables import used
 from aoi_gym.experiments.sweep.cells import Outcome
 from aoi_gym.experiments.sweep.grid import Entry
 from aoi_gym.simulation.stability import STABILITIES
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _RESULT_COLUMNS = ("cost", "cost_ci95", "constraints_met", "stable", "gap", "gap_to", "slots")
+_LIMIT_COLUMNS = "limit_use", "nearest_limit"  # of a network that has only limits
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,11 +71,14 @@ class Sweep(Report):
         """A booktabs table of the costs, with a row for each point and a column for each policy."""
         return latex.floated(_tabular(self.rows, self.axes), caption, label)
 
-    def plot(self, y: str = "cost") -> "Figure":
-        """Draw a column against the first axis, with a panel for each value of the others."""
+    def plot(self, y: str | None = None) -> "Figure":
+        """Draw a column against the first axis, with a panel for each value of the others.
+
+        By default it is `cost`, or `limit_use` if the networks have only limits.
+        """
         from aoi_gym.comparison.plots.sweeps import plot_sweep
 
-        return plot_sweep(self.rows, self.axes, self.name, y)
+        return plot_sweep(self.rows, self.axes, self.name, y or _shown_column(self.rows))
 
     def failures(self) -> list[str]:
         """A line for each cell that has an error."""
@@ -89,11 +94,21 @@ class Sweep(Report):
 
     def _tables(self) -> list[RenderableType]:
         lines = [[*(str(row[key]) for key in self._keys), *_outcome(row)] for row in self.rows]
-        headings = [*self._keys, "cost", "gap", "constraints", "steps taken"]
+        headings = [
+            *self._keys,
+            *(["nearest limit", "used"] if _shown_column(self.rows) != "cost" else ["cost", "gap"]),
+            "constraints",
+            "steps taken",
+        ]
         return [make_table(headings, lines, len(self._keys))]
 
     def _write_tables(self, folder: Path) -> None:
         write_csv(folder / "results.csv", self.rows)
+
+
+def _shown_column(rows: Rows) -> str:
+    has_use = any(row.get("limit_use") is not None for row in rows)
+    return "limit_use" if has_use and not any(row["cost"] for row in rows) else "cost"
 
 
 def _outcome(row: Row) -> list[str]:
@@ -103,6 +118,8 @@ def _outcome(row: Row) -> list[str]:
     if not row["stable"]:
         cost = f"{cost} ({STABILITIES[row['stable']]})" if cost else STABILITIES[row["stable"]]
     gap = "" if row["gap"] is None else f"{row['gap']:+.2%} to {row['gap_to']}"
+    if row.get("nearest_limit"):
+        cost, gap = row["nearest_limit"], used(row["limit_use"])
     steps = f"{row['steps']:,}" if row["steps"] else "unknown" if "steps_given" in row else ""
     return [cost, gap, VERDICTS[row["constraints_met"]], steps]
 
@@ -129,6 +146,8 @@ def _latex_cost(seeds: Rows) -> str:
     if any(row["cost"] is None for row in seeds):
         return "unstable"
     met = all_met(row["constraints_met"] for row in seeds)
+    if _shown_column(seeds) == "limit_use":
+        return latex.escape(used(estimate(seeds, "limit_use")[0])) + latex.MARKS[met]
     return latex.measured(*estimate(seeds)) + latex.MARKS[met]
 
 
@@ -140,6 +159,7 @@ def gather(name: str, entries: Sequence[Entry], outcomes: Mapping[str, Outcome])
         row |= dict.fromkeys(_RESULT_COLUMNS)
         if entry.cell and (record := outcome.record):
             row |= {column: record["result"].get(column) for column in _RESULT_COLUMNS}
+            row |= {key: x for key, x in record["result"].items() if key in _LIMIT_COLUMNS}
             row |= {column: record["bounds"][column] for column in ("optimum", "lower_bound")}
             row |= {key: record[key] for key in ("steps", "steps_given") if key in record}
             row["cell"] = entry.cell.key

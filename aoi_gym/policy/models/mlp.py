@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.arms import action_of, best_way, idling, is_useful_action
 from aoi_gym.dynamics.jit import inlined, vectorised
 from aoi_gym.dynamics.observation import observe
 from aoi_gym.dynamics.rng import draw_pair
@@ -121,8 +122,8 @@ def _squares(values: Singles) -> np.float32:
 @inlined
 def _is_allowed(net: Perceptron, network: Network, view: View, action: int, picks: int) -> bool:
     """One entry of `useful_actions`."""
-    if action < len(view.users):
-        return is_useful(network.specs[action], view.users[action])
+    if action < idling(network):
+        return is_useful_action(network, view.users, action)
     useful = 0
     for position in range(len(view.users)):
         useful += is_useful(network.specs[position], view.users[position])
@@ -148,9 +149,13 @@ def _pick(
     if not net.choices:
         threshold = start_top_k(network, context, -np.inf)
         for position in range(len(view.users)):
-            spec, score = network.specs[position], np.float64(outputs[position])
+            way = best_way(network.arms, position, view.users[position], outputs)
+            spec, score = (
+                network.specs[position],
+                np.float64(outputs[action_of(network.arms, position, way)]),
+            )
             if is_useful(spec, view.users[position]) and not (spec.has_budget and score < 0):
-                threshold = push_top_k(network, context, threshold, position, score)
+                threshold = push_top_k(network, context, threshold, position, score, way)
         picks[0] = threshold[1]
         return
     for place in range(len(picks)):

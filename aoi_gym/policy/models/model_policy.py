@@ -274,4 +274,4 @@ class ModelPolicy(AdaptedPolicy):
             return np.asarray(given, bool).reshape(len(observations), -1)
         state = new_state(self.network, len(observations))
         decode(self.network, observations, state)
-        return useful_actions(self.network.specs, state.users, self.scenario.capacity)
+        return useful_actions(self.network, state.users, self.scenario.capacity)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_gym.dynamics.state import best_ways
 from aoi_gym.errors import InputError, NotApplicableError
 from aoi_gym.policy.models.actors import ADAPTER, Flags
 from aoi_gym.policy.spot_checks import top_k
@@ -20,9 +21,10 @@ class Head:
     """Tells what an output is by its type and shape, and chooses by it."""
 
     def __init__(self, scenario: Scenario, applies_masks: bool) -> None:
-        self.users, self.capacity = users, capacity = len(scenario.users), scenario.capacity
+        self.users, self.capacity = users, capacity = scenario.choices, scenario.capacity
         self.applies_masks = applies_masks  # to logits
-        self.has_budget = column(scenario.users, "max_attempts") > 0
+        self.owners = scenario.owners  # here, each way of serving an arm counts as a user
+        self.has_budget = column(scenario.users, "may_wait")[self.owners] > 0
         self._whole = {(capacity,), *([()] if capacity == 1 else [])}
         logits = (capacity * (users + 1),), (capacity, users + 1)
         self._real: dict[tuple[int, ...], str] = {(users,): SCORES} | dict.fromkeys(logits, LOGITS)
@@ -71,7 +73,7 @@ class Head:
     def _best_scores(self, scores: NDArray[Any], masks: Flags) -> Actions:
         """As `ScoreActions` does."""
         wanted = masks[:, : self.users] & ~(self.has_budget & (scores < 0))
-        best = top_k(np.where(wanted, scores, -np.inf), self.capacity)
+        best = top_k(best_ways(self.owners, np.where(wanted, scores, -np.inf)), self.capacity)
         actions = np.full((len(scores), self.capacity), self.users, np.int64)
         actions[:, : best.shape[1]] = best
         return actions

@@ -65,7 +65,7 @@ class Sb3Actor(TorchActor):
             self.state_size = 2 * self._layers * self._units
 
     def made_for(self, scenario: Scenario) -> Actor:
-        users, space = len(scenario.users), self.policy.action_space
+        users, space = scenario.choices, self.policy.action_space
         fitting = [spaces.MultiDiscrete([users + 1] * scenario.capacity)]
         fitting += [spaces.Discrete(users + 1)] * (scenario.capacity == 1)  # type: ignore[list-item]
         if space not in fitting and space != spaces.Box(-1, 1, (users,), np.float32):

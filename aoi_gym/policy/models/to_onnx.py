@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from aoi_gym.dynamics.batch import Batch
+from aoi_gym.dynamics.state import best_ways
 from aoi_gym.errors import InputError, located
 from aoi_gym.policy.models.actors import Query, metadata_for
 from aoi_gym.policy.models.adapter import as_policy, is_model
@@ -16,7 +17,7 @@ from aoi_gym.policy.models.model_policy import ModelPolicy
 from aoi_gym.policy.models.onnx_files import OnnxActor, read_graph
 from aoi_gym.policy.models.outputs import ACTIONS, SCORES, Head
 from aoi_gym.policy.models.preprocessing import Normalizer, Preprocessing
-from aoi_gym.policy.models.torch_models import TorchActor
+from aoi_gym.policy.models.torch_models import TorchActor, torch_where
 from aoi_gym.scenario import Scenario
 
 _NETWORKS, _SLOTS = 16, 64  # of the check
@@ -141,6 +142,7 @@ def _chosen(head: Head, output: Tensor, kind: str, masks: Any) -> Tensor:
     if kind == SCORES:
         passed = torch.tensor(head.has_budget, device=output.device) & (output < 0)
         scores = torch.where(masks[:, : head.users] & ~passed, output, -torch.inf)
+        scores = best_ways(head.owners, scores, torch_where)
         scores = torch.nn.functional.pad(scores, (0, head.capacity), value=-torch.inf)
         best, users = scores.topk(head.capacity)  # in ONNX, the earlier user wins a tie
         output = torch.where(best > -torch.inf, users, head.users)

@@ -37,6 +37,10 @@ def inference(module: nn.Module) -> Iterator[None]:
             part.training = mode
 
 
+def torch_where(condition: Any, chosen: Any, other: Tensor) -> Tensor:
+    return torch.where(torch.as_tensor(condition, device=other.device), chosen, other)
+
+
 class _Watched(Tensor):
     """Notices when Python looks at a number that was computed from the inputs."""
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.dynamics import layout
-from aoi_gym.dynamics.state import Network
+from aoi_gym.dynamics.state import Network, owners_of
 from aoi_gym.policy.models.preprocessing import Normalizer
 from aoi_gym.scenario import Scenario
 
@@ -125,16 +125,17 @@ def stack_in(space: Any) -> tuple[int, bool] | None:
 
 
 def is_plain(observations: NDArray[Any]) -> bool:
-    """Whether each row ends as the env's do, with one flag for the kind of the last user."""
+    """Whether each row ends as the env's do, in the row of a user."""
     rows = observations.reshape(len(observations), -1)
-    widths = (width for width in _WIDTHS if width <= rows.shape[1])
-    flags = (rows[:, -width:][:, : layout.ARRIVAL] for width in widths)
-    return any((np.sort(part) == [0, 0, 1]).all() for part in flags)
+    widths = (
+        width for width in range(layout.WIDTH, rows.shape[1] + 1) if not rows.shape[1] % width
+    )
+    return any(layout.is_row(rows[:, -width:]) for width in widths)
 
 
 def shows(observation: NDArray[Any], network: Network) -> bool:
     """Whether an observation ends with this network's constants."""
-    template, width = network.template, len(network.template) // len(network.specs)
+    template, width = network.template, len(network.template) // len(owners_of(network))
     seen, columns = np.ravel(observation)[-len(template) :], np.arange(len(template)) % width
     is_constant = columns < layout.SUCCESS_NOW
     is_constant |= (columns >= layout.IS_HIDDEN) & (columns < layout.STAKE)

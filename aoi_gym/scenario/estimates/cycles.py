@@ -52,20 +52,19 @@ def two_waits(first: float, second: float, points: int = _POINTS) -> tuple[Float
     return (steps + 1.0) * step, chances
 
 
-def ration(
+def pauses(
     users: Sequence[User], success: Floats, spare_share: float
-) -> tuple[float, Floats, Floats, Floats]:
-    """Find the least price of a slot at which the users' best allowed intervals fit.
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Intervals, costs, shares of the slots, and weighted costs, which are infinite if ruled out.
 
-    Returns that price, and each user's `interval`, `age_cost` and `worth` for the `Plan`.
+    Each has a row for each user, and a column for each length of pause.
     """
     if not users:
-        return 0.0, np.zeros(0), np.zeros(0), np.zeros(0)
-    # Each array has a row for each user, and a column for each length of pause.
+        return (np.zeros((0, 1)),) * 4
     keys = [(u.age_function, u.mean_arrival, p) for u, p in zip(users, success, strict=True)]
     curves = {key: tradeoff(*key) for key in set(keys)}
     intervals, costs = np.array([curves[key] for key in keys]).transpose(1, 0, 2)
-    shares, rows = 1 / (success[:, None] * intervals), np.arange(len(users))
+    shares = 1 / (success[:, None] * intervals)
 
     def each(key: str, absent: float) -> Floats:
         return np.array([[getattr(user, key) or absent] for user in users])
@@ -77,7 +76,20 @@ def ration(
     last = np.maximum(is_enough.sum(axis=1, keepdims=True) - 1, 0)
     places = np.arange(shares.shape[1])
     is_allowed = (places >= np.minimum(first, places[-1])) & (places <= np.maximum(first, last))
-    weighted = np.where(is_allowed, each("cost_weight", 0) * costs, np.inf)
+    return intervals, costs, shares, np.where(is_allowed, each("cost_weight", 0) * costs, np.inf)
+
+
+def ration(
+    users: Sequence[User], success: Floats, spare_share: float
+) -> tuple[float, Floats, Floats, Floats]:
+    """Find the least price of a slot at which the users' best allowed intervals fit.
+
+    Returns that price, and each user's `interval`, `age_cost` and `worth` for the `Plan`.
+    """
+    if not users:
+        return 0.0, np.zeros(0), np.zeros(0), np.zeros(0)
+    intervals, costs, shares, weighted = pauses(users, success, spare_share)
+    rows, last = np.arange(len(users)), shares.shape[1] - 1
 
     def best(price: float) -> NDArray[np.intp]:
         return np.asarray(np.argmin(weighted + price * shares, axis=1))
@@ -89,9 +101,9 @@ def ration(
 
     steps = [u.age_function.first_above(float(u.age_function(1))) for u in users]
     cost = np.maximum(costs[rows, chosen], _LEAST_COST * np.array(steps) + 1e-12)
-    cost = np.maximum(cost, each("max_aoi", 0)[:, 0])
+    cost = np.maximum(cost, [user.max_aoi or 0 for user in users])
     # The slope of the cost in the share, by a central difference; never 0 on a flat curve.
-    before, after = (rows, np.maximum(chosen - 1, 0)), (rows, np.minimum(chosen + 1, places[-1]))
+    before, after = (rows, np.maximum(chosen - 1, 0)), (rows, np.minimum(chosen + 1, last))
     slope = (costs[after] - costs[before]) / (shares[before] - shares[after])
     slope = np.maximum(slope, 0.1 * cost / shares[rows, chosen])
     return float(np.exp(log_price)), intervals[rows, chosen], cost, slope

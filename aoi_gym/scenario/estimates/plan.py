@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.scenario.estimates.cycles import bisect, ration
+from aoi_gym.scenario.estimates.cycles import bisect, pauses, ration
 from aoi_gym.scenario.processes import GilbertElliott, Trace
 from aoi_gym.scenario.user import User, is_paper_problem
+
+if TYPE_CHECKING:
+    from aoi_gym.scenario.estimates.arms import ArmPlan
 
 Floats = NDArray[np.float64]
 
@@ -65,6 +69,7 @@ class Plan:
     latency_price: Floats  # the cost of one slot of mean latency: a weight, or its estimate
     age_cost: Floats  # an AoI user's typical mean of f(AoI)
     worth: Floats  # how far one more transmission a slot would lower that mean
+    arms: dict[int, "ArmPlan"]  # by position. An arm also has an interval and an `age_cost`
 
 
 def make_plan(users: Sequence[User], capacity: int) -> Plan:
@@ -75,12 +80,23 @@ def make_plan(users: Sequence[User], capacity: int) -> Plan:
     spare_share = max(capacity - float(share.sum()), _LEAST_SPARE_SHARE)
 
     interval, urgency = np.ones(len(users)), weight * success
+    arms, aged = {}, of_kind(users, "aoi")
+    if of_kind(users, "arm"):
+        from aoi_gym.scenario.estimates.arms import plan_arms  # it imports SciPy's solvers
+
+        *_, shares, costs = pauses(aged, success[is_aoi], spare_share)
+        needed = column(users, "least_deliveries") / column(users, "peak_success")
+        arms = plan_arms(users, costs, shares, spare_share, capacity - float(needed.sum()))
     if not is_paper_problem(users, capacity):
         age_cost, worth = np.zeros((2, len(users)))
+        left = max(spare_share - sum(own.share for own in arms.values()), _LEAST_SPARE_SHARE)
         price, interval[is_aoi], age_cost[is_aoi], worth[is_aoi] = ration(
-            of_kind(users, "aoi"), success[is_aoi], spare_share
+            aged, success[is_aoi], left
         )
         urgency[is_aoi] *= (age_cost / interval / 2)[is_aoi]
+        for position, own in arms.items():
+            price, interval[position] = own.price, 1 / max(own.share, 1e-3)
+            age_cost[position], urgency[position] = own.cost, own.urgency
     else:
         variance = (1 - arrival) / arrival**2  # of the geometric time between arrivals
         interval[is_aoi], price = share_slots(
@@ -98,4 +114,4 @@ def make_plan(users: Sequence[User], capacity: int) -> Plan:
     estimate = price * share / np.maximum(limit, 1) ** 2
     is_latency = np.array([user.kind == "latency" for user in users])
     latency_price = np.where(limit > 0, estimate, weight) * is_latency
-    return Plan(success, spare_share, price, interval, latency_price, age_cost, worth)
+    return Plan(success, spare_share, price, interval, latency_price, age_cost, worth, arms)

@@ -68,6 +68,10 @@ def time_scales(scenario: "Scenario") -> TimeScales:
     relaxation = _relaxation(scenario, plan.success, variances)
     needs.append(Need("the queues' slow swings", 3 * relaxation, RELAXATIONS * relaxation))
 
+    for index, own in plan.arms.items():
+        cause = f"the arm of {users[index].name!r}"
+        needs.append(Need(cause, 3 * own.relaxation, RELAXATIONS * own.relaxation))
+
     floors = sum(user.min_throughput is not None for user in users)
     settling = np.zeros(len(users))
     for row in scenario.constraints:

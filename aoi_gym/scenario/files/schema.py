@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from aoi_gym.errors import InputError, check_choice, check_whole, quote, unknown
+from aoi_gym.scenario.files import arms
 from aoi_gym.scenario.files.text import normalise, parse_number, shows_decimal_comma
 from aoi_gym.scenario.model import MAX_USERS, Scenario
 from aoi_gym.scenario.processes import GilbertElliott, OnOff, Periodic, Trace
@@ -42,7 +43,8 @@ _LIMITS = ("max_latency", "min_throughput", "max_aoi", "max_attempts")
 _PLAIN_KEYS = ("kind", "name", "weight", *_LIMITS, "age_cost")
 _MODEL_KEYS = ("channel", "traffic", *_keys_of(CHANNELS), *_keys_of(TRAFFIC))
 # A table of users has no top level, so its rows may hold the network's capacity.
-USER_KEYS = tuple(dict.fromkeys([*_PLAIN_KEYS, "count", *_MODEL_KEYS, "capacity"]))
+USER_KEYS = tuple(dict.fromkeys([*_PLAIN_KEYS, "count", *_MODEL_KEYS, "capacity", *arms.ARM_KEYS]))
+_ARM_USER_KEYS = ("kind", "name", "weight", "count", "capacity", "arm")
 _TOP_KEYS = ("users", "name", "queue_order", "capacity", "format_version")
 _KEYWORDS = ("kind", "channel", "traffic", "knowledge", "trace_format", "queue_order")
 _WHOLE_NUMBERS = ("count", "period", "capacity", "format_version")
@@ -64,6 +66,8 @@ _ALIASES = {
 
 
 def canonical_key(written: object, keys: Collection[str]) -> str:
+    if "arm" in keys and (key := arms.arm_key(str(written), keys)):
+        return key
     word = normalise(str(written))
     word = _ALIASES.get(word, word)
     for key in keys:
@@ -72,8 +76,10 @@ def canonical_key(written: object, keys: Collection[str]) -> str:
     raise unknown("key", word, keys, str(written))
 
 
-def read_value(key: str, value: Any, decimal_comma: bool = False) -> Any:
+def read_value(key: str, value: Any, decimal_comma: bool = False, of_arm: bool = False) -> Any:
     """Turn the text of a value into what the key holds; other types are checked later."""
+    if key not in _ARM_USER_KEYS and (of_arm or key not in (*USER_KEYS, *_TOP_KEYS)):
+        return arms.read_arm_value(key, value, decimal_comma)
     if key == "name" and type(value) is int and abs(value) < 10**18:
         return str(value)
     if not isinstance(value, str) or key == "users":
@@ -84,7 +90,7 @@ def read_value(key: str, value: Any, decimal_comma: bool = False) -> Any:
             "list's values with spaces alone, as in 1 5, or write a form such as power:1,5",
             key,
         )
-    if key in ("name", "trace", "trace_where", "age_cost"):
+    if key in ("name", "trace", "trace_where", "age_cost", "arm"):
         return value.strip()
     if key == "trace_column":
         number = re.fullmatch(r"\s*([0-9]{1,9})([.,]0)?\s*", value)
@@ -122,10 +128,16 @@ def scenario_from(document: Any, folder: Path, name: str, load: Callable[..., Tr
     read_trace = functools.lru_cache(None, typed=True)(
         lambda path, **options: load(folder / path, **options)
     )
+    find_arm = functools.cache(lambda name: arms.find_arm(name, folder))
     users: list[User] = []
     for position, table in enumerate(tables, 1):
         try:
-            own = read_fields(table, USER_KEYS, decimal_comma)
+            named = [str(x) for key, x in table.items() if normalise(str(key)) == "arm" and x]
+            arm = find_arm(named[0]) if named else None
+            keys = (
+                (*_ARM_USER_KEYS, *arms.ARM_KEYS, *arms.options_of_arm(arm)) if arm else USER_KEYS
+            )
+            own = read_fields(table, keys, decimal_comma, bool(arm)) | ({"arm": arm} if arm else {})
             if "capacity" in own:
                 _lift_capacity(own, fields, has_top=top is document)
                 if not own:
@@ -163,7 +175,10 @@ def _lift_capacity(own: dict[str, Any], network: dict[str, Any], has_top: bool) 
 
 
 def read_fields(
-    table: Mapping[Any, Any], keys: Collection[str], decimal_comma: bool = False
+    table: Mapping[Any, Any],
+    keys: Collection[str],
+    decimal_comma: bool = False,
+    of_arm: bool = False,
 ) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for written, value in table.items():
@@ -174,7 +189,7 @@ def read_fields(
             continue
         if key in fields:
             raise InputError(f"{key} is given twice; keep one", str(written))
-        fields[key] = read_value(key, value, decimal_comma)
+        fields[key] = read_value(key, value, decimal_comma, of_arm)
     return fields
 
 
@@ -189,11 +204,17 @@ def _at(error: InputError, table: Mapping[Any, Any], labels: list[str]) -> Input
 
 def users_from(fields: dict[str, Any], read_trace: Callable[..., Trace]) -> list[User]:
     if "kind" not in fields:
-        raise InputError("kind is missing; give aoi, latency or throughput", "kind")
+        raise InputError("kind is missing; give aoi, latency, throughput or arm", "kind")
+    count = check_whole("count", fields.get("count", 1), 1, MAX_USERS)
+    if fields["kind"] == "arm":
+        if "arm" not in fields:
+            raise InputError('arm is missing; name one, as in arm = "battery"', "arm")
+        return repeated(arms.arm_user(fields), count)
     for key, value in fields.items():
+        if key in arms.ARM_KEYS or key not in USER_KEYS:
+            raise InputError(f"{key} is for arm users; remove it or change the kind", key)
         if not isinstance(value, str | int | float) and key != "age_cost":
             raise InputError(f"{key} must be a single number or word, not {quote(value)}", key)
-    count = check_whole("count", fields.get("count", 1), 1, MAX_USERS)
 
     channel, options = _model("channel", CHANNELS, fields)
     success: Any = fields.get("success")
@@ -241,7 +262,7 @@ def trace_file(trace: Trace) -> str:
 
 
 def fields_of(user: User) -> dict[str, Any]:
-    fields = {key: getattr(user, key) for key in _PLAIN_KEYS}
+    fields = {key: getattr(user, key) for key in (*_PLAIN_KEYS, *arms.ARM_KEYS)}
     for key, value in (("arrival", user.arrival), ("success", user.success)):
         if isinstance(value, Trace):
             fields.update(trace=trace_file(value), knowledge=value.knowledge)
@@ -256,7 +277,14 @@ def fields_of(user: User) -> dict[str, Any]:
 
 def user_to_fields(user: User) -> dict[str, Any]:
     """A user's keys as JSON holds them."""
-    return {key: list(x) if isinstance(x, tuple) else x for key, x in fields_of(user).items()}
+    fields = fields_of(user) | ({"arm": arms.arm_file(user.arm)} if user.arm else {})
+    return {key: list(x) if isinstance(x, tuple) else x for key, x in fields.items()}
+
+
+def keys_of(users: Iterable[User]) -> tuple[str, ...]:
+    """Those that can be changed in a scenario with these users."""
+    options = (key for user in users for key in arms.options_of_arm(user.arm))
+    return tuple(dict.fromkeys([*USER_KEYS, *options]))
 
 
 def scenario_to_document(scenario: Scenario) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from aoi_gym.scenario.files.documents import Table
 from aoi_gym.scenario.files.text import normalise, warn_about
 from aoi_gym.scenario.files.workbook import check_calculated, only_sheet, read_sheets
 from aoi_gym.scenario.model import MAX_USERS
-from aoi_gym.scenario.user import KINDS
+from aoi_gym.scenario.user import ALL_KINDS
 
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 100
@@ -98,7 +98,7 @@ def _read_users(lines: list[str], start: int, delimiter: str) -> list[Table]:
 
 
 def _names_a_kind(cells: list[str]) -> bool:
-    return any(normalise(cell) in KINDS for cell in cells)
+    return any(normalise(cell) in ALL_KINDS for cell in cells)
 
 
 def _find_header(lines: list[str]) -> tuple[int, str]:

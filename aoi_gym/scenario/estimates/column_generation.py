@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from aoi_gym.errors import NotApplicableError
-from aoi_gym.scenario.estimates.plan import Floats
+from aoi_gym.scenario.ages import Floats
 
 _MAX_ROUNDS = 300
 _PATIENCE = 8  # rounds in which nothing moves

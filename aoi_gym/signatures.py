@@ -1,4 +1,4 @@
-"""A policy's options: reading them from its signature, checking them, and binding them."""
+"""The options of a user's function: reading them from its signature, checking and binding them."""
 
 import inspect
 import numbers

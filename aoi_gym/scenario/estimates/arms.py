@@ -1,0 +1,153 @@
+"""The plan's part for arms: each is solved alone, at the prices at which all fit the slots."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym.arms.solver import COST, ONE, SERVED, PolicyIteration, mdp_of
+from aoi_gym.arms.table import Floats, Indices
+from aoi_gym.errors import InputError, NotApplicableError
+from aoi_gym.scenario.estimates.column_generation import Block, Column, generate_columns
+from aoi_gym.scenario.user import User
+
+_ACCURACY = 1e-4
+_SLIGHT = 1e-5  # of the cost: charged for a slot, so that no price is ever 0
+
+
+class ArmPlan(NamedTuple):
+    """The arrays have a value for each of the user's limits, in units of its measure."""
+
+    price: float  # of a slot
+    policy: Indices
+    share: float  # of the slots
+    cost: float  # its mean, above `Arm.least_cost` and without the weight
+    urgency: float  # what one slot typically changes in the weighted cost
+    relaxation: float  # slots
+    multipliers: Floats
+    sizes: Floats  # a slot's mean distance from the limit
+    jumps: Floats  # and that of the slots that matter
+
+
+def arm_terms(user: User, units: Sequence[float] | Floats | float = 1.0) -> Floats:
+    """The cost above its least, the slots, and each limit's shortfall, from the MDP's measures."""
+    assert user.arm
+    terms = np.zeros((2 + len(user.arm_limits), COST + len(user.arm.table.measures)))
+    terms[0, [ONE, COST]] = user.cost_weight * np.array([-user.arm.least_cost, 1])
+    terms[1, SERVED] = 1
+    for term, limit in zip(terms[2:], user.arm_limits, strict=True):
+        term[[ONE, COST + limit.column]] = -limit.direction * limit.value, limit.direction
+    terms[2:] *= np.reshape(units, (-1, 1))
+    return terms
+
+
+def best_alone(solver: PolicyIteration, terms: Floats, prices: Floats, _: float = 0) -> Column:
+    solver.improve(charges := prices @ terms)
+    return Column(terms @ solver.means, solver.floor(charges), solver.policy)
+
+
+def plan_arms(
+    users: Sequence[User], costs: Floats, shares: Floats, spare: float, most: float
+) -> dict[int, ArmPlan]:
+    """By the users' positions. The AoI users compete, each with a row of costs and shares.
+
+    The others leave about `spare` slots, and surely at `most` that many.
+    """
+    equals: dict[User, list[int]] = {}
+    for position, user in sorted(enumerate(users), key=lambda pair: pair[1].weight):
+        if user.arm:
+            equals.setdefault(replace(user, name=""), []).append(position)
+    solvers = {arm: PolicyIteration(mdp_of(arm)) for arm in {user.arm for user in equals} if arm}
+    groups = [(user, len(equals[user]), solvers[user.arm]) for user in equals if user.arm]
+    try:
+        prices = _prices(groups, costs, shares, spare)
+    except NotApplicableError:
+        try:  # the other users' needs are only estimates
+            prices = _prices(groups, costs[:0], shares[:0], most)
+        except NotApplicableError:
+            raise _unreachable(groups, most) from None
+    plans = {}
+    for (user, _, solver), own in zip(groups, prices, strict=True):
+        plans |= dict.fromkeys(equals[user], _describe(user, solver, own))
+    return plans
+
+
+_Group = tuple[User, int, PolicyIteration]
+
+
+def _prices(groups: list[_Group], costs: Floats, shares: Floats, spare: float) -> list[Floats]:
+    """For each group: 1, the price of a slot, and its limits' multipliers."""
+    scale = sum(n * float(arm_terms(u)[0] @ s.mdp.measures.mean(axis=0)) for u, n, s in groups)
+    scale += float(np.nan_to_num(costs, posinf=1e30).min(axis=1, initial=1e30).sum())
+    slight = _SLIGHT * scale / sum(count for _, count, _ in groups) or 1.0
+
+    def others(prices: Floats, _: float) -> Column:
+        chosen = np.arange(len(costs)), np.argmin(costs + prices[1] * shares, axis=1)
+        totals = np.array([costs[chosen].sum(), shares[chosen].sum() - spare])
+        return Column(totals, float(prices @ totals))
+
+    def best(solver: PolicyIteration, terms: Floats) -> Callable[[Floats, float], Column]:
+        terms[0] += slight * terms[1]
+        return lambda prices, _: best_alone(solver, terms, prices)
+
+    blocks, sizes = [Block([0], others)], [max(spare, 1e-6)]
+    for user, count, solver in groups:
+        rows = range(len(sizes), len(sizes) + len(user.arm_limits))
+        blocks.append(Block([0, *rows], best(solver, count * arm_terms(user))))
+        sizes += list(count * _distances(user, np.ones(len(solver.mdp.measures)))[0])
+    guess = 0.1 * (scale or 1) / np.array(sizes)
+    mixture = generate_columns(blocks, guess, np.array(sizes), scale or 1, _ACCURACY)
+    if mixture.cost == np.inf:
+        raise NotApplicableError("the limits are not met")
+    found = mixture.prices + slight * (np.arange(len(sizes)) == 0)
+    return [np.append(1, found[block.rows]) for block in blocks[1:]]
+
+
+def _distances(user: User, chances: Floats) -> tuple[Floats, Floats]:
+    """Each limit's `sizes` and `jumps`, where the table's rows have these chances."""
+    assert user.arm
+    table, limits = user.arm.table, user.arm_limits
+    weights = np.bincount(table.outcome, chances[table.rows] * table.chance, len(table.values))
+    weights = weights / weights.sum() + 1e-6 / len(weights)  # a measure may never move
+    distances = np.abs(table.values[:, [x.column for x in limits]] - [x.value for x in limits])
+    distances[:, ~distances.any(axis=0)] = 1
+    return weights @ distances, 2 * (weights @ distances**2) / (weights @ distances)
+
+
+def _describe(user: User, solver: PolicyIteration, prices: Floats) -> ArmPlan:
+    terms = arm_terms(user)
+    solver.improve(charges := prices @ terms)
+    law, policy, states = solver.law, solver.policy, np.arange(len(solver.policy))
+    taken = np.eye(len(solver.mdp.allowed))[policy] * law[:, None]
+
+    def spread(values: Floats) -> float:
+        return float(law @ np.abs(values - law @ values))
+
+    measures = solver.mdp.measures[policy * len(states) + states]
+    gains = (solver.q_values[0] - solver.q_values[policy, states]) @ terms[0]
+    share = float(solver.means[SERVED])
+    urgency = max(law @ gains / (share or 1) / 2, spread(measures @ terms[0]))
+    # A state's value sums the excess cost until the arm has forgotten that state.
+    relaxation = spread(solver.values @ charges) / (spread(measures @ charges) + urgency or 1)
+    cost = float(terms[0] @ solver.means) / (user.cost_weight or 1)
+    sizes, jumps = _distances(user, taken.ravel())
+    return ArmPlan(prices[1], policy, share, cost, urgency, relaxation, prices[2:], sizes, jumps)
+
+
+def _unreachable(groups: list[_Group], most: float) -> InputError:
+    for user, _, solver in groups:
+        for limit, term in zip(user.arm_limits, arm_terms(user)[2:], strict=True):
+            best = solver.improve(term).means[COST + limit.column]
+            if limit.direction * (best - limit.value) > 1e-6 * abs(best):
+                side, remedy = ("below", "raise") if limit.direction > 0 else ("above", "lower")
+                return InputError(
+                    f"arm {user.arm and user.arm.name}: {limit.key} {limit.measure} "
+                    f"{limit.value:g} cannot hold: no policy gets {side} {best:.4g}; {remedy} it",
+                    limit.key,
+                )
+    named = {f"{x.key} {x.measure} {x.value:g}": 0 for user, *_ in groups for x in user.arm_limits}
+    return InputError(
+        f"the arms' limits ({', '.join(list(named)[:6])}) cannot hold together in {most:.3g} "
+        "services a slot; loosen one, or raise the capacity"
+    )

@@ -1,0 +1,72 @@
+"""The keys of an arm user in a scenario file: its arm, that arm's options, and its limits."""
+
+import contextlib
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from aoi_gym.arms.model import Arm, StepFunction, find_ready_made, read_arm
+from aoi_gym.errors import InputError, located, quote
+from aoi_gym.scenario.files.text import check_file, normalise, parse_number
+from aoi_gym.scenario.user import DIRECTIONS, User
+
+ARM_KEYS = ("arm", *DIRECTIONS)
+_LIMIT = re.compile(r"at[\s_-]?(most|least)[\s_-]+(\w+)", re.IGNORECASE)
+_MAX_BYTES = 1_000_000_000
+
+
+def arm_file(arm: Arm) -> str:
+    return f"arms/{arm.digest}.safetensors"
+
+
+def find_arm(name: object, folder: Path) -> Arm | StepFunction:
+    """A ready-made arm, or the tables that a run folder holds."""
+    text = str(name).strip()
+    if re.search(r"\.py\b|:", text):
+        raise InputError(
+            f"a scenario file never runs code, so it cannot name {quote(name)}; build the "
+            "scenario in Python, and give it as --scenario mine.py:name",
+            "arm",
+        )
+    if not text.endswith(".safetensors"):
+        return find_ready_made(normalise(text))
+    with located(text):
+        check_file(folder / text, _MAX_BYTES)
+        return read_arm((folder / text).read_bytes())
+
+
+def options_of_arm(arm: Arm | StepFunction | None) -> list[str]:
+    function = arm.function if isinstance(arm, Arm) else arm
+    return list(function.parameters) if function else []
+
+
+def arm_key(written: str, options: Collection[str]) -> str | None:
+    """An option as it is spelt, or one limit, as in at_most_sent."""
+    if limit := _LIMIT.fullmatch(written.strip()):
+        return f"at_{limit[1].lower()}_{limit[2]}"
+    return written if written in options else None
+
+
+def read_arm_value(key: str, value: Any, decimal_comma: bool = False) -> Any:
+    """Text that does not begin as a number stays text, as an own arm's option may be a word."""
+    if isinstance(value, Mapping):
+        return {name: read_arm_value(key, part, decimal_comma) for name, part in value.items()}
+    if isinstance(value, str) and re.match(r"\s*[-+−]?[.,]?\d", value):
+        return parse_number(key, value, is_fraction="%" in value, decimal_comma=decimal_comma)
+    with contextlib.suppress(AttributeError, KeyError):
+        return {"true": True, "false": False}[value.strip().lower()]
+    return value
+
+
+def arm_user(fields: Mapping[str, Any]) -> User:
+    """`fields["arm"]` is the arm itself."""
+    own = {key: fields[key] for key in ("name", "weight", *ARM_KEYS) if key in fields}
+    options = {}
+    for key in (key for key in fields if key not in (*own, "kind", "count")):
+        if limit := _LIMIT.fullmatch(key):
+            earlier = own.get(side := f"at_{limit[1]}", {})
+            own[side] = {**earlier, limit[2]: fields[key]} if isinstance(earlier, dict) else earlier
+        else:
+            options[key] = fields[key]
+    return User("arm", **own | ({"arm": own["arm"](**options)} if options else {}))
