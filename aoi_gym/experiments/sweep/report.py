@@ -120,7 +120,7 @@ def _outcome(row: Row) -> list[str]:
     gap = "" if row["gap"] is None else f"{row['gap']:+.2%} to {row['gap_to']}"
     if row.get("nearest_limit"):
         cost, gap = row["nearest_limit"], used(row["limit_use"])
-    steps = f"{row['steps']:,}" if row["steps"] else "unknown" if "steps_given" in row else ""
+    steps = f"{row['steps']:,}" if row.get("steps") else "unknown" if "steps_given" in row else ""
     return [cost, gap, VERDICTS[row["constraints_met"]], steps]
 
 
