@@ -104,7 +104,6 @@ class MaxWeight(LagrangianPolicy):
     """An AoI user bids the drop in its cost that a delivery brings, times how long that lasts."""
 
     default_name, rule = "max_weight", staticmethod(_highest_bids)
-    _indexed_states = 0  # the most of an arm that bids its Whittle index
 
     def __init__(
         self, scenario: ScenarioLike = "paper", *, seed: int = 0, calibration: int | None = None
@@ -122,16 +121,7 @@ class MaxWeight(LagrangianPolicy):
         return _Parameters(self.prices, self.indices, self.factors, self._arm_bids)
 
     def _tabulate_arms(self) -> None:
-        scenario, names = self.scenario, dict[str, list[str]]()
-        self._arm_bids, sources = tabulate_bids(
-            scenario, self.means.multipliers, self._indexed_states
-        )
-        for position in sorted(sources) if self._indexed_states else ():
-            names.setdefault(sources[position], []).append(scenario.users[position].name)
-        self.remarks = tuple(
-            f"for {', '.join(own) if len(own) <= 4 else f'{len(own):,} arms'}, it bids {source}"
-            for source, own in names.items()
-        )
+        self._arm_bids, _ = tabulate_bids(self.scenario, self.means.multipliers, lambda _: False)
 
     def _indices(self) -> Indices:
         return no_indices()
@@ -145,12 +135,11 @@ class MaxWeight(LagrangianPolicy):
         """
         scenario, fluid, factors = self.scenario, self.fluid, self.factors
         is_steep = any(user.age_function.form != "linear" for user in scenario.users)
-        is_tried = (fluid.specs["unit_cost"] > 0) & (fluid.is_queue | fluid.is_aoi & is_steep)
-        is_tried |= (
-            (fluid.specs["kind"] == ARM) & (fluid.specs["unit_cost"] > 0) & (len(factors) > 1)
-        )
+        is_arm = (fluid.specs["kind"] == ARM) & (len(factors) > 1)
+        is_tried = fluid.is_queue | fluid.is_aoi & is_steep | is_arm
+        is_tried &= fluid.specs["unit_cost"] > 0
         slots = _QUEUE_SLOTS if any(is_tried & fluid.is_queue) else _SLOTS
-        if len(factors) > _MOST_USERS or self.most_slots < _REPLICAS * slots or not any(is_tried):
+        if not (any(is_tried) and self._can_try(slots)):
             return
         scales = time_scales(scenario)
         if _SWINGS * max(scales.allowed_swing, scales.aoi_cycle, scales.loop) > slots:
@@ -161,12 +150,19 @@ class MaxWeight(LagrangianPolicy):
                 for _ in range(3):
                     factors[position] *= step
                     saved = least - self._trial(slots)
-                    if saved.mean() <= _SURE * saved.std(ddof=1) / np.sqrt(_REPLICAS):
+                    if not is_clear(saved):
                         factors[position] /= step
                         break
                     least -= saved
 
-    def _trial(self, slots: int) -> Floats:
+    def _can_try(self, slots: int = _SLOTS) -> bool:
+        return len(self.factors) <= _MOST_USERS and self.most_slots >= _REPLICAS * slots
+
+    def _trial(self, slots: int = _SLOTS) -> Floats:
         """Each replica's Lagrangian cost, on common random numbers."""
         costs, charges = self.lagrangian(seeded_run(self, 1, _REPLICAS), slots)
         return costs + charges
+
+
+def is_clear(saved: Floats) -> bool:
+    return bool(saved.mean() > _SURE * saved.std(ddof=1) / np.sqrt(_REPLICAS))

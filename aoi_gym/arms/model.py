@@ -153,8 +153,9 @@ class StepFunction:
         values = checked_options(self.name, self.parameters, options, complete=True)
         with located(f"arm {self.name}"):
             for key, (low, high) in ranges.items():
-                is_whole = type(self.parameters[key].default) is int
-                (check_whole if is_whole else check_number)(key, values[key], low, high)
+                if type(self.parameters[key].default) is int:
+                    check_whole(key, values[key], int(low), int(high))
+                check_number(key, values[key], low, high)
         name, walk = named_with(self.name, options), Walk(function, values)
         plain = all(isinstance(value, int | float | str | None) for value in options.values())
         key = pickle.dumps(options) if plain else b""

@@ -17,7 +17,7 @@ from aoi_gym.comparison.registry import PolicyLike, build_policy, scenario_for
 from aoi_gym.dynamics.batch import Batch
 from aoi_gym.dynamics.state import Records
 from aoi_gym.errors import AoIGymWarning, InputError, NotApplicableError, check_choice
-from aoi_gym.lagrangian.arm_bids import INDEX, tabulate_bids
+from aoi_gym.lagrangian.arm_bids import tabulate_bids
 from aoi_gym.scenario import Scenario, ScenarioLike, Trace, load_scenario
 from aoi_gym.scenario.constraints import Shortfall
 from aoi_gym.scenario.estimates.chains import channel_steps, is_fading, outage, silence
@@ -62,20 +62,21 @@ def index_table(scenario: ScenarioLike = "paper") -> StateTable:
     """
     scenario, frames, indexable = load_scenario(scenario), [], {}
     prices = np.array([row.base_price for row in scenario.constraints])
-    (places, tables), sources = tabulate_bids(scenario, prices, math.inf)
+    (places, tables), indexed = tabulate_bids(scenario, prices, lambda user: True)
     for position, user in enumerate(scenario.users):
         own = prices[[row.user == position for row in scenario.constraints]]
         if arm := user.arm:
             (start, width, scale), allowed = places[position], arm.table.allowed[:, 1:]
             bids = tables[start : start + allowed.size * width].reshape(*allowed.shape, width)
             indices = np.fmax.reduce(np.where(allowed, bids @ [scale, *own], np.nan), axis=1)
-            fields, is_indexable = _fields(scenario, position), sources[position] == INDEX
+            fields, is_indexable = _fields(scenario, position), position in indexed
         elif user.kind == "aoi":
             fields, indices, is_indexable = _aoi_indices(scenario, position, own)
         else:
             continue
         fields = {f"state_{x}" if x in ("user", "index") else x: fields[x] for x in fields}
-        frames.append(pd.DataFrame({"user": user.name, **fields, "index": indices}))
+        frame = pd.DataFrame({"user": user.name, **fields, "index": indices})
+        frames.append(frame.sort_values(list(fields)))
         indexable[user.name] = is_indexable
     if not frames:
         raise NotApplicableError("only arms and AoI users have indices, and the scenario has none")

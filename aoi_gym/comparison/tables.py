@@ -177,11 +177,13 @@ def _latex_columns(comparison: "Comparison") -> list[tuple[str, int, str]]:
     """Each user's own metric, and whatever else is limited: heading, user and measure."""
     columns = []
     for place, user in enumerate(comparison.scenario.users):
-        limits = {row.measure: row for row in comparison.scenario.constraints if row.user == place}
+        limits = [row for row in comparison.scenario.constraints if row.user == place]
         own = "age_cost" if user.age_cost != "linear" or user.max_aoi else user.kind
-        for measure in dict.fromkeys(["mean_cost" if user.arm else own, *limits]):
+        for measure in dict.fromkeys(
+            ["mean_cost" if user.arm else own, *(row.measure for row in limits)]
+        ):
             what = _MEASURES.get(measure) or escape(measure.removeprefix("mean_"))
-            if row := limits.get(measure):
+            for row in (row for row in limits if row.measure == measure):
                 what += f" $\\{'le' if row.direction > 0 else 'ge'} {row.limit:g}$"
             columns.append((rf"\shortstack[r]{{{escape(user.name)}\\{what}}}", place, measure))
     return columns

@@ -121,7 +121,8 @@ class Viewer:
                 )
             is_rate = lane.user.kind == "throughput"
             lane.levels.append(float(lane.deliveries / self._slot if is_rate else level))
-            lane.outcomes.append(bool(delivered) if position in served else None)
+            is_marked = delivered if arm else position in served
+            lane.outcomes.append(bool(delivered) if is_marked else None)
         events = []
         for action in sorted(served):
             outcome = "lost" if info["backlog"][action] else "no packet"

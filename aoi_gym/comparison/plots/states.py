@@ -51,6 +51,9 @@ def plot_indices(table: Any, x: str | None, y: str | None) -> Figure:
                 bbox_to_anchor=(1, 0.5),
                 frameon=False,
             )
+        low, high = own["index"].abs().quantile([0.1, 1])
+        if high > 50 * low > 0:  # the low indices decide who is served
+            panel.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(low)))
         what = "Whittle index" if table.attrs.get("indexable", {}).get(name, True) else "gain"
         rest = f", mean over {', '.join(others[1:])}" if others[1:] else ""
         panel.set_title(style.plain(f"{name}{rest}", 48), size="medium", loc="left")

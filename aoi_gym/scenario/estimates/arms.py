@@ -148,6 +148,6 @@ def _unreachable(groups: list[_Group], most: float) -> InputError:
                 )
     named = {f"{x.key} {x.measure} {x.value:g}": 0 for user, *_ in groups for x in user.arm_limits}
     return InputError(
-        f"the arms' limits ({', '.join(list(named)[:6])}) cannot hold together in {most:.3g} "
-        "services a slot; loosen one, or raise the capacity"
+        f"the arms' limits ({', '.join(list(named)[:6])}) cannot hold together with a capacity "
+        f"of {most:.3g} left; loosen one, or raise the capacity"
     )
