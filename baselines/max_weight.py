@@ -110,15 +110,18 @@ class MaxWeight(LagrangianPolicy):
     ) -> None:
         super().__init__(scenario, seed, calibration)
         self.indices, self.factors = self._indices(), np.ones(len(self.scenario.users))
-        for _ in range(1 + any(user.arm_limits for user in self.scenario.users)):
-            self._tabulate_arms()  # again, once their multipliers are known
-            self.calibrate()
+        self._settle()
         self._try_factors()
         if np.any(self.factors != 1):
             self.calibrate()
 
     def parameters_for(self, solution: FluidSolution) -> _Parameters:
         return _Parameters(self.prices, self.indices, self.factors, self._arm_bids)
+
+    def _settle(self) -> None:
+        for _ in range(1 + any(user.arm_limits for user in self.scenario.users)):
+            self._tabulate_arms()  # again, once their multipliers are known
+            self.calibrate()
 
     def _tabulate_arms(self) -> None:
         self._arm_bids, _ = tabulate_bids(self.scenario, self.means.multipliers, lambda _: False)
@@ -155,12 +158,12 @@ class MaxWeight(LagrangianPolicy):
                         break
                     least -= saved
 
-    def _can_try(self, slots: int = _SLOTS) -> bool:
+    def _can_try(self, slots: int) -> bool:
         return len(self.factors) <= _MOST_USERS and self.most_slots >= _REPLICAS * slots
 
-    def _trial(self, slots: int = _SLOTS) -> Floats:
+    def _trial(self, slots: int, prices: Floats | None = None) -> Floats:
         """Each replica's Lagrangian cost, on common random numbers."""
-        costs, charges = self.lagrangian(seeded_run(self, 1, _REPLICAS), slots)
+        costs, charges = self.lagrangian(seeded_run(self, 1, _REPLICAS), slots, prices)
         return costs + charges
 
 

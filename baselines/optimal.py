@@ -141,9 +141,9 @@ class Optimal(RulePolicy):
             if reading.excess > TOLERANCE * abs(reading.limit) + reading.width:
                 raise NotApplicableError(
                     f"optimal would break the {_KEYS.get(reading.measure, reading.measure)} of "
-                    f"user {self.scenario.users[reading.user].name!r} ({reading.estimate:.4g} against "
-                    f"{reading.limit:g}): the exact optimum only approximates this network's "
-                    "beliefs or ages, and tighter limits did not make up for that"
+                    f"user {self.scenario.users[reading.user].name!r} ({reading.estimate:.4g} "
+                    f"against {reading.limit:g}): the exact optimum only approximates this "
+                    "network's beliefs or ages, and tighter limits did not make up for that"
                 )
 
     def _missed_limits(self) -> list[Reading]:

@@ -83,7 +83,7 @@ def draw(seed: int, purpose: str) -> Scenario:
 
 
 def whittle(purpose: str = "report") -> None:
-    gaps = []
+    gaps: list[Any] = []
     for seed in itertools.count():
         try:
             scenario = draw(seed, purpose)

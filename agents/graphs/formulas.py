@@ -160,7 +160,7 @@ def with_debts(network: Network, observation: Value, debts: Value) -> Value:
     rows, owners, sources = network.constraints, owners_of(network), {}
     pressure = layout.DEBT_ZOOM * (rows["gain"] * debts).at_most(MAX_PRESSURE)
     for number, row in enumerate(rows):
-        for start in np.flatnonzero(owners == owners[row.user]) * _width(network):
+        for start in (np.flatnonzero(owners == owners[row.user]) * _width(network)).tolist():
             if row.is_first:
                 sources[start + layout.DEBT] = number
             if _is_extended(network) and row.place >= 0:

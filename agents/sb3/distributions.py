@@ -38,7 +38,7 @@ class MaskedTopK:
         """Return the picks with the highest scores, as (rows, picks)."""
         if self.count == 1:
             return masked.argmax(1, keepdim=True)
-        picks = best_ways(self._owners, masked, torch_where).topk(self.count).indices
+        picks: Tensor = best_ways(self._owners, masked, torch_where).topk(self.count).indices
         return picks.masked_fill_((picks == self.nobody).long().cumsum(1) > 0, self.nobody)
 
     def draw(self, masked: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from aoi_gym.storage import FORMAT_VERSION, check_format_version
 
 _LIBRARY = "aoi_gym.arms.ready_made"
 READY_MADE = [m.name for m in pkgutil.iter_modules([str(Path(__file__).parent / "ready_made")])]
-_ARRAYS = {"states": float, "values": float, "chance": float}
+_ARRAYS: dict[str, type] = {"states": float, "values": float, "chance": float}
 _ARRAYS |= dict.fromkeys(("first", "target", "outcome"), np.int64)
 
 
@@ -152,10 +152,10 @@ class StepFunction:
         options = checked_options(self.name, self.parameters, options)
         values = checked_options(self.name, self.parameters, options, complete=True)
         with located(f"arm {self.name}"):
-            for key, (low, high) in ranges.items():
-                if type(self.parameters[key].default) is int:
-                    check_whole(key, values[key], int(low), int(high))
-                check_number(key, values[key], low, high)
+            for option, (low, high) in ranges.items():
+                if type(self.parameters[option].default) is int:
+                    check_whole(option, values[option], int(low), int(high))
+                check_number(option, values[option], low, high)
         name, walk = named_with(self.name, options), Walk(function, values)
         plain = all(isinstance(value, int | float | str | None) for value in options.values())
         key = pickle.dumps(options) if plain else b""

@@ -4,14 +4,15 @@ import dataclasses
 import numbers
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aoi_gym.errors import InputError, quote
 
-Floats, Indices = NDArray[np.float64], NDArray[np.int64]
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
 # For a state and an action: each next state, with the slot's measures and their chance.
 Outcomes = Callable[[Any, int], Iterable[tuple[Any, Any, float]]]
 
@@ -91,7 +92,7 @@ def _fields_of(state: Any, name: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(state, int | float | numbers.Real | np.bool_):
         yield name or "state", state
     elif isinstance(state, tuple) or (dataclasses.is_dataclass(state) and state.__hash__):
-        parts = state if isinstance(state, tuple) else dataclasses.astuple(state)
+        parts = state if isinstance(state, tuple) else dataclasses.astuple(cast(Any, state))
         names = getattr(state, "_fields", None) or getattr(state, "__dataclass_fields__", None)
         prefix = f"{name}_" if name else "" if names else "state_"
         for key, part in zip(names or range(len(parts)), parts, strict=False):

@@ -139,7 +139,7 @@ class Walk:
 def _results(chances: Any) -> list[tuple[Any, float]]:
     """What one call of `chance` can give, with the first to try at the end."""
     results: list[tuple[Any, float]]
-    if isinstance(chances, list | tuple) or getattr(chances, "ndim", 0):
+    if isinstance(chances, list | tuple) or getattr(chances, "ndim", None):
         total = float(sum(chances))
         if not abs(total - 1) <= ROUNDING or min(chances) < -ROUNDING:
             raise InputError(f"chances must be at least 0 and sum to 1, but these sum to {total:g}")

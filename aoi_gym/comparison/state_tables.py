@@ -105,7 +105,7 @@ def _aoi_indices(
     last = 2 * shown + min(math.ceil(10 / (1 - outage(user))), _MOST_AGE)
     arm = build_arm(user, Truncation(last, oldest, _BELIEFS))
     gap, inner = np.divmod(np.arange(arm.allowed.shape[1]), len(arm.inner.success))
-    fields = {"aoi": gap + arm.inner.packet_age[inner]}
+    fields: dict[str, Any] = {"aoi": gap + arm.inner.packet_age[inner]}
     if oldest:
         fields["packet_age"] = arm.inner.packet_age[inner]
     if len(arm.inner.success) > (oldest + 1) * arm.inner.channels:
@@ -205,7 +205,7 @@ def policy_table(
 
 def _varied(scenario: Scenario, users: str | Iterable[str] | None) -> dict[int, dict[str, Any]]:
     places = {user.name: place for place, user in enumerate(scenario.users)}
-    varied, cells = {}, len(places)
+    varied, cells = dict[int, dict[str, Any]](), len(places)
     for name in places if users is None else [users] if isinstance(users, str) else users:
         check_choice("user", name, places)
         if fields := _fields(scenario, places[name]):

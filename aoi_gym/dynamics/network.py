@@ -15,6 +15,7 @@ from aoi_gym.dynamics.state import (
     MARKOV,
     NO_ROW,
     PLACE,
+    PLACE_FIELDS,
     SPEC,
     ArmTables,
     Network,
@@ -75,7 +76,9 @@ def _join_arms(scenario: Scenario) -> ArmTables:
         return wide
 
     ends, none = np.arange(layout.ways + 2), np.zeros((1, len(layout.fields)))
-    parts = [(ends[None], np.zeros(0, EDGE), np.zeros((1, len(layout.measures))), none, none)]
+    parts: list[tuple[Any, ...]] = [
+        (ends[None], np.zeros(0, EDGE), np.zeros((1, len(layout.measures))), none, none)
+    ]
     orders = np.zeros((len(ways), len(layout.fields)), np.int64)
     for arm, positions in equals.items():
         states, edges, outcomes = (sum(len(part[n]) for part in parts) for n in range(3))
@@ -89,13 +92,12 @@ def _join_arms(scenario: Scenario) -> ArmTables:
         values = spread(table.values, table.measures, layout.measures)
         parts.append((edges + table.first[rows], own, values, *fields))
         sizes = states + table.start, states, len(table.states), outcomes, len(values)
-        for name, size in zip(PLACE.names[2:], sizes, strict=True):
+        for name, size in zip(PLACE_FIELDS[2:], sizes, strict=True):
             places[name][positions] = size
         orders[positions, : len(table.fields)] = [layout.fields.index(x) for x in table.fields]
-    *joined, features = map(np.concatenate, zip(*parts, strict=True))
-    joined[1] = joined[1].astype(EDGE)
-    owners, limits = scenario.owners, len(layout.named_debts) - len(NAMED_DEBTS)
-    return ArmTables(places, owners, *joined, features.astype(np.float32), orders, limits)
+    first, own, values, raw, shown = map(np.concatenate, zip(*parts, strict=True))
+    tables = first, own.astype(EDGE), values, raw, shown.astype(np.float32), orders
+    return ArmTables(places, scenario.owners, *tables, len(layout.named_debts) - len(NAMED_DEBTS))
 
 
 def _tabulate_costs(scenario: Scenario, specs: Records) -> Floats:

@@ -167,7 +167,7 @@ def decode(network: Network, observations: Observation, state: State) -> None:
             constraint = network.constraints[index]
             is_named = is_extended(network) and constraint.place >= 0
             place = layout.AOI_DEBT + constraint.place if is_named else layout.DEBT
-            first = action_of(network.arms, np.int64(constraint.user), 1)
+            first = action_of(network.arms, int(constraint.user), 1)
             shown = float(observations[number, first * width + place])
             pressure = shown * (abs(shown) + np.sqrt(shown * shown + 4)) / 2  # undoes `_show_debt`
             state.debts[number, index] = pressure / (DEBT_ZOOM * constraint.gain)

@@ -94,8 +94,8 @@ USER_STATE = record_type(
 CLOCK = record_type(slot="i8", stream="u8")
 
 
-_PLACES = "first_action", "ways", "start", "first_state", "states", "first_outcome", "outcomes"
-PLACE = record_type(**dict.fromkeys(_PLACES, "i8"))
+PLACE_FIELDS = "first_action", "ways", "start", "first_state", "states", "first_outcome", "outcomes"
+PLACE = record_type(**dict.fromkeys(PLACE_FIELDS, "i8"))
 EDGE = record_type(cumulative="f8", target="i4", outcome="i4")
 
 

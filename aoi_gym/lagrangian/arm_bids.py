@@ -67,7 +67,7 @@ def _indices(arm: Arm, charges: tuple[float, ...]) -> Floats | None:
 def _forms(
     arm: Arm, start: Indices, charges: Floats, price: float, indices: Floats | None
 ) -> Floats:
-    """Each state's bid for each way, as `row @ charges`. In a gain, only later slots cost `price`."""
+    """Each state's bid for each way, as `row @ charges`. A gain pays `price` for later slots."""
     if indices is not None and arm.actions == 2:
         return indices[:, None]
     slot = np.eye(len(charges))[SERVED]

@@ -73,12 +73,15 @@ class LagrangianPolicy(RulePolicy):
             needed = self._rebuild(played)
             run.memory.policy_state[0], run.memory.turns["slot"] = self.initial_state, 0
 
-    def lagrangian(self, run: Replicas, slots: int) -> tuple[Floats, Floats]:
+    def lagrangian(
+        self, run: Replicas, slots: int, multipliers: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """Play, and return the two terms of each replica's Lagrangian cost, summed over the slots.
 
         They are the cost, and the shortfalls at their multipliers, where slack counts against them.
         """
-        tallies, fluid, multipliers = run.accumulators.tallies, self.fluid, self.means.multipliers
+        tallies, fluid = run.accumulators.tallies, self.fluid
+        multipliers = self.means.multipliers if multipliers is None else multipliers
         run.accumulators.clear()
         run.play(slots)
         of_arms = fluid.rows["column"] >= 0

@@ -97,8 +97,9 @@ def _rows(index: int, user: User, plan: Plan) -> Iterator[Constraint]:
     for place, (_, name, limit, direction, column) in enumerate(user.arm_limits):
         own = plan.arms[index]
         # One typical excess adds about 1 to the debt.
-        unit, size = 1 / own.jumps[place], own.sizes[place]
+        unit, size = 1 / float(own.jumps[place]), float(own.sizes[place])
         shortfall = Shortfall(-direction * limit * unit, direction * unit)
-        price = max(own.multipliers[place] / unit, least * min(own.share / (size * unit), 1))
-        parts = shortfall, unit, _GAIN, max(price, least / 100), 2, column, size
+        # The relaxation misses the clashes that make a rare event dear: so it costs like its slots.
+        price = least * min(max(own.share / (size * unit), 0.01), 1000)
+        parts = shortfall, unit, _GAIN, max(own.multipliers[place] / unit, price), 2, column, size
         yield Constraint(index, f"mean_{name}", limit, direction, *parts)

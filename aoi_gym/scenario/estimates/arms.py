@@ -1,5 +1,6 @@
 """The plan's part for arms: each is solved alone, at the prices at which all fit the slots."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -67,7 +68,7 @@ def plan_arms(
             prices = _prices(groups, costs[:0], shares[:0], most)
         except NotApplicableError:
             raise _unreachable(groups, most) from None
-    plans = {}
+    plans: dict[int, ArmPlan] = {}
     for (user, _, solver), own in zip(groups, prices, strict=True):
         plans |= dict.fromkeys(equals[user], _describe(user, solver, own))
     return plans
@@ -78,7 +79,7 @@ _Group = tuple[User, int, PolicyIteration]
 
 def _prices(groups: list[_Group], costs: Floats, shares: Floats, spare: float) -> list[Floats]:
     """For each group: 1, the price of a slot, and its limits' multipliers."""
-    scale = sum(n * float(arm_terms(u)[0] @ s.mdp.measures.mean(axis=0)) for u, n, s in groups)
+    scale = math.fsum(n * arm_terms(u)[0] @ s.mdp.measures.mean(axis=0) for u, n, s in groups)
     scale += float(np.nan_to_num(costs, posinf=1e30).min(axis=1, initial=1e30).sum())
     slight = _SLIGHT * scale / sum(count for _, count, _ in groups) or 1.0
 
@@ -117,7 +118,8 @@ def _distances(user: User, chances: Floats) -> tuple[Floats, Floats]:
 
 def _describe(user: User, solver: PolicyIteration, prices: Floats) -> ArmPlan:
     terms = arm_terms(user)
-    solver.improve(charges := prices @ terms)
+    # At its multiplier a limit is met by mixing two policies. Take the one that is inside it.
+    solver.improve(charges := np.r_[prices[:2], 1.05 * prices[2:]] @ terms)
     law, policy, states = solver.law, solver.policy, np.arange(len(solver.policy))
     taken = np.eye(len(solver.mdp.allowed))[policy] * law[:, None]
 
