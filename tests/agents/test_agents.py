@@ -53,7 +53,7 @@ def test_compiled_inference_equals_torch_and_obeys_the_masks(kind, seed):
     net = make_net(Shape(kind, 18, users, layout_of(scenario).width), 3).requires_grad_(False)
     net.last.bias.normal_(std=0.02)
     policy = TrainedPolicy(scenario, {k: v.numpy() for k, v in net.state_dict().items()})
-    top_k = MaskedTopK(len(specs), scenario.capacity)
+    top_k = MaskedTopK(scenario.owners, scenario.capacity)
     for observations, masks, _, _ in play_at_random(scenario, 30):
         seen, actions = torch.tensor(observations), policy.predict(observations)[0].reshape(32, -1)
         scores = net(seen)[..., 0]
@@ -72,7 +72,7 @@ def test_compiled_inference_equals_torch_and_obeys_the_masks(kind, seed):
 def test_picks_are_drawn_with_the_chances_that_ppo_learns_from(budget):
     scenario = Scenario([aoi(1, 1, max_attempts=budget)] * 3 + [latency(1e-6, 1)], capacity=2)
     seen = torch.tensor(next(play_at_random(scenario, 1, envs=1))[0]).expand(40_000, -1)
-    top_k, scores = MaskedTopK(len(scenario.users), 2), torch.tensor([1, 0, -0.5, 9])
+    top_k, scores = MaskedTopK(scenario.owners, 2), torch.tensor([1, 0, -0.5, 9])
     masked, weights = top_k.masked(scores.expand(40_000, -1), seen), scores.exp().tolist()
     weights[3:] = 0, float(bool(budget))  # the queue is empty; then comes idling
     torch.manual_seed(0)

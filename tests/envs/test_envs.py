@@ -26,7 +26,7 @@ def test_each_preset_has_an_id():
 @pytest.mark.parametrize("name", IDS)
 def test_gymnasiums_checker_has_no_complaint(name, capsys):
     check_env(gym.make(f"aoi_gym:{name}").unwrapped)
-    assert "● delivered" in capsys.readouterr().out  # it has tried the human mode too
+    assert "(● " in capsys.readouterr().out  # it has tried the human mode too
 
 
 def test_episodes_are_truncated_and_never_terminated():

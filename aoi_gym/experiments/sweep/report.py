@@ -71,14 +71,16 @@ class Sweep(Report):
         """A booktabs table of the costs, with a row for each point and a column for each policy."""
         return latex.floated(_tabular(self.rows, self.axes), caption, label)
 
-    def plot(self, y: str | None = None) -> "Figure":
+    def plot(self, y: str = "cost") -> "Figure":
         """Draw a column against the first axis, with a panel for each value of the others.
 
-        By default it is `cost`, or `limit_use` if the networks have only limits.
+        If the networks have only limits, `limit_use` stands in for `cost`.
         """
         from aoi_gym.comparison.plots.sweeps import plot_sweep
 
-        return plot_sweep(self.rows, self.axes, self.name, y or _shown_column(self.rows))
+        return plot_sweep(
+            self.rows, self.axes, self.name, _shown_column(self.rows) if y == "cost" else y
+        )
 
     def failures(self) -> list[str]:
         """A line for each cell that has an error."""

@@ -78,6 +78,9 @@ def time_scales(scenario: "Scenario") -> TimeScales:
         slots = 300 * floors / min(plan.spare_share, 1) ** 2
         if row.measure != "throughput":
             slots = 15 / (row.gain * row.pace) * (1 + 1e-12)
+        if row.column >= 0 and row.limit:  # a verdict needs about 40,000 of a rare event
+            events = 1250 * row.size / (row.unit * row.limit**2)
+            needs.append(Need(f"the limit on {row.measure} of {users[row.user].name!r}", 0, events))
         settling[row.user] = max(settling[row.user], slots)
     # Any user's slow process can hold up all the others.
     diffusion = 2 * (1 / column(users, "mean_arrival") - 1) + variances.max()
