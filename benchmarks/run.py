@@ -221,6 +221,29 @@ def scale() -> None:
     report("`whittle` at 1,000 users: K = 100 / K = 1", detail, ratio, "≤ 3")
 
 
+def arms() -> None:
+    @aoi_gym.arm(start=1)
+    def fresh(age: int, action: int, chance: Any) -> Any:
+        return 1 if action and chance(0.7) else min(age + 1, 200), age
+
+    users = User("aoi", arrival=1, success=0.7), User("arm", arm=fresh)
+    scenarios = [aoi_gym.Scenario([user] * 10) for user in users]
+    sides = [simulating("whittle", scenario, 2_000_000) for scenario in scenarios]
+    built_in, own, ratio = alternate(sides[0], sides[1], 9, time.process_time)
+    detail = f"{own * 50:.1f} ns, {built_in * 50:.1f} ns a user"
+    report("`whittle`'s slot: ten arms / ten AoI users", detail, ratio, "≤ 2")
+    sides = [stepping(gym.make("AoIScheduling-v0", scenario=each), 10_000) for each in scenarios]
+    built_in, own, ratio = alternate(sides[0], sides[1], 9)
+    report("`gym.make`'s step: the same", f"{own * 100:.1f} µs, {built_in * 100:.1f} µs", ratio, "≤ 2")
+
+    def prepare() -> None:
+        large = User("arm", arm=aoi_gym.arms.battery(size=249, max_age=300))
+        aoi_gym.make_policy("whittle", aoi_gym.Scenario([large, users[1]]))
+
+    spent = seconds(prepare)
+    report("tables and bids of 75,000 states, in minutes", f"{spent:.0f} s", spent / 60, "≤ 1")
+
+
 def python(code: str) -> str:
     command = [sys.executable, "-c", code]
     folder = Path(__file__).parent
@@ -257,7 +280,7 @@ def startup() -> None:
 if __name__ == "__main__":
     benchmarks = {
         run.__name__: run
-        for run in (envs, simulator, rules, models, training, scale, memory, startup)
+        for run in (envs, simulator, rules, models, training, scale, arms, memory, startup)
     }
     if unknown := set(sys.argv[1:]) - set(benchmarks):
         sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(benchmarks)}")

@@ -1,4 +1,9 @@
-"""The ready-made arms. Use one as it is, or call it with options, as in `battery(size=5)`."""
+"""The ready-made arms. Use one as it is, or call it with options.
+
+Example:
+    >>> aoi_gym.arms.battery(size=2, max_age=10)
+    <arm battery:size=2,max_age=10: 30 states, 2 actions>
+"""
 
 from aoi_gym.arms.model import READY_MADE, StepFunction, find_ready_made
 

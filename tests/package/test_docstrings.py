@@ -10,20 +10,20 @@ import aoi_gym
 from helpers import ROOT
 
 # These start workers, train, or compile kernels of their own.
-SLOW = {"AoISchedulingVecEnv", "index_policy", "suite", "sweep", "train"}
+SLOW = {"AoISchedulingVecEnv", "PerUserPolicy", "as_policy", "index_policy", "policy_table", "suite", "sweep", "train"}
 NAMES = [
     pytest.param(name, marks=[pytest.mark.slow] if name in SLOW else []) for name in aoi_gym.__all__
 ]
 
 
 def docstring(name):
-    if callable(value := getattr(aoi_gym, name)):
+    if callable(value := getattr(aoi_gym, name)) or inspect.ismodule(value):
         return inspect.getdoc(value)
     source = (ROOT / "aoi_gym/scenario/loading.py").read_text()  # a constant's follows its line
     return re.search(rf'^{name}\b.*?"""(.*?)"""', source, re.S | re.M)[1]
 
 
-@pytest.mark.parametrize("name", [name for name in aoi_gym.__all__ if name != "PRESETS"])
+@pytest.mark.parametrize("name", [name for name in aoi_gym.__all__ if name not in ("PRESETS", "arms")])
 def test_each_argument_is_described(name):
     value, text = getattr(aoi_gym, name), docstring(name)
     if inspect.isfunction(value):

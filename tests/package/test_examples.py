@@ -15,6 +15,7 @@ from helpers import ROOT, read_rows
 TUTORIALS = {
     ROOT / "docs/tutorials/first-policy.md": "tutorial.py",
     ROOT / "docs/tutorials/own-learner.md": "own_learner.py",
+    ROOT / "docs/tutorials/own-model.md": "own_model.py",
 }
 
 
@@ -78,6 +79,14 @@ def test_the_learners_tutorial_trains_compares_and_scores():
 
 
 @pytest.mark.slow
+def test_the_models_tutorial_compares_three_policies_and_plots():
+    output = script("examples/own_model.py")
+    for name in ("whittle", "PPO", "optimal"):
+        assert re.search(rf"\n{name} .* [-+][0-2]\.\d% +met", output)
+    assert all(Path(name).stat().st_size for name in ("index.png", "choices.png"))
+
+
+@pytest.mark.slow
 def test_the_tutorial_makes_its_table_and_figures():
     assert re.search(r"mine +2\.\d+ ± .* met", script("examples/tutorial.py"))
     assert all(f"\n{name} & $2." in Path("table.tex").read_text() for name in ("mine", "PPO"))
@@ -87,8 +96,8 @@ def test_the_tutorial_makes_its_table_and_figures():
 @pytest.mark.slow
 def test_the_docs_python_blocks_run():
     pages = {ROOT / "README.md", *ROOT.glob("docs/**/*.md")} - set(TUTORIALS)
-    tutorial = (ROOT / "examples/tutorial.py").read_text()
-    assert sum(block in tutorial for block in python_blocks(ROOT / "README.md")) == 1
+    tutorial = "".join((ROOT / "examples" / name).read_text() for name in TUTORIALS.values())
+    assert sum(block in tutorial for block in python_blocks(ROOT / "README.md")) == 2
     for page in sorted(pages):
         names = {}
         for block in python_blocks(page):
