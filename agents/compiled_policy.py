@@ -92,10 +92,8 @@ def _highest_scores(layers: _Layers, network: Network, view: View, context: Poli
     users, habits, policy_state = view.users, layers.habits, context.policy_state
     debts, kept = followed_debts(habits, view, policy_state), 2 * len(habits.step_sizes)
     move_debts(habits, network, users, debts)
-    seen, scores = (
-        policy_state[kept : kept + len(network.template)],
-        policy_state[-idling(network) :],
-    )
+    seen = policy_state[kept : kept + len(network.template)]
+    scores = policy_state[-idling(network) :]
     has_choice = needs_scores(habits, network, users, len(context.picks.users))
     if has_choice:
         observe(network, View(users, debts, view.clock), seen)

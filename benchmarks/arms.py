@@ -91,7 +91,7 @@ def whittle(purpose: str = "report") -> None:
             continue
         bounds = aoi_gym.compute_bounds(scenario, quick=True)
         if not bounds.optimum:
-            print(scenario.name, bounds.note)
+            print(scenario.name, bounds.note or "it has only limits")
             continue
         result = aoi_gym.evaluate(scenario, "whittle", threads=1)["whittle"]
         gaps.append(result.gap if result.constraints_met else np.inf)

@@ -234,7 +234,9 @@ def arms() -> None:
     report("`whittle`'s slot: ten arms / ten AoI users", detail, ratio, "≤ 2")
     sides = [stepping(gym.make("AoIScheduling-v0", scenario=each), 10_000) for each in scenarios]
     built_in, own, ratio = alternate(sides[0], sides[1], 9)
-    report("`gym.make`'s step: the same", f"{own * 100:.1f} µs, {built_in * 100:.1f} µs", ratio, "≤ 2")
+    report(
+        "`gym.make`'s step: the same", f"{own * 100:.1f} µs, {built_in * 100:.1f} µs", ratio, "≤ 2"
+    )
 
     def prepare() -> None:
         large = User("arm", arm=aoi_gym.arms.battery(size=249, max_age=300))

@@ -67,10 +67,8 @@ def _with_arms(scenario: Scenario) -> Layout:
     fields = tuple(dict.fromkeys(name for table in tables for name in table.fields))
     measures = tuple(dict.fromkeys(name for table in tables for name in table.measures))
     limits = {row.label: row.label for row in scenario.constraints if row.column >= 0}
-    (width, keys, debts, *_), ways = (
-        _extended(NAMED_DEBTS | limits),
-        max(u.ways for u in scenario.users),
-    )
+    width, keys, debts, *_ = _extended(NAMED_DEBTS | limits)
+    ways = max(user.ways for user in scenario.users)
     keys += "action", *(f"state_{name}" for name in fields), *(f"measure_{n}" for n in measures)
     return Layout(width + 1 + len(fields) + ways, keys, debts, fields, measures, ways)
 

@@ -120,10 +120,14 @@ def summarise(
 ) -> Result:
     """With `excuse_start`, a miss that a debt's settling could explain is undecided."""
     typical, scales = scenario.plan.interval, time_scales(scenario)
+    names = layout_of(scenario).measures
     users, costs, unseen = [], np.zeros(len(measurement.slots)), []
     for index, user in enumerate(scenario.users):
         stable = stability(scenario, scales, measurement, index, typical[index])
-        seen, means, tail = _user_result(scenario, measurement, index, stable)
+        if user.arm:
+            seen, means, tail = _arm_result(user, measurement, index, names)
+        else:
+            seen, means, tail = _user_result(scenario, measurement, index, stable)
         users.append(seen)
         costs += user.cost_weight * means
         unseen.append(user.cost_weight * tail)
@@ -212,14 +216,6 @@ def _user_result(
     means, histogram = replica_means(user, measurement, index), measurement.histograms[index]
     metrics, unseen = _estimate("throughput", tallies["deliveries"] / slots), 0.0
     metrics["slot_share"] = float(np.mean(tallies["chosen"] / slots))
-    if user.arm:
-        names, own = layout_of(scenario).measures, measurement.measures[:, index].T / slots
-        samples = {name: own[names.index(name)] for name in user.arm.table.measures}
-        metrics |= _estimate("attempts", tallies["transmissions"] / slots)
-        metrics |= {"throughput": None, "throughput_ci95": None}
-        metrics["measures"] = {name: float(x.mean()) for name, x in samples.items()}
-        metrics["measures_ci95"] = {name: half_width(x) for name, x in samples.items()}
-        return UserResult(user.name, user.kind, stable=True, **metrics), samples["cost"], 0.0
 
     if stable is not False and (user.kind == "aoi" or tallies["arrivals"].any()):
         metrics |= _estimate(user.kind, means)
@@ -238,6 +234,20 @@ def _user_result(
                 unseen = unseen_cost(user, histogram, float(means.mean()))
                 metrics |= _estimate("age_cost", means, unseen)
     return UserResult(user.name, user.kind, stable=stable, **metrics), means, unseen
+
+
+def _arm_result(
+    user: User, measurement: Measurement, index: int, names: tuple[str, ...]
+) -> tuple[UserResult, Floats, float]:
+    assert user.arm
+    tallies, slots = measurement.tallies[:, index], measurement.slots
+    own = measurement.measures[:, index].T / slots
+    samples = {name: own[names.index(name)] for name in user.arm.table.measures}
+    metrics = _estimate("attempts", tallies["transmissions"] / slots)
+    metrics["measures"] = {name: float(x.mean()) for name, x in samples.items()}
+    metrics["measures_ci95"] = {name: half_width(x) for name, x in samples.items()}
+    share = float(np.mean(tallies["chosen"] / slots))
+    return UserResult(user.name, user.kind, None, None, share, True, **metrics), samples["cost"], 0
 
 
 def _estimate(name: str, samples: Floats, unseen: float = 0.0) -> dict[str, Any]:

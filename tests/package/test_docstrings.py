@@ -10,7 +10,16 @@ import aoi_gym
 from helpers import ROOT
 
 # These start workers, train, or compile kernels of their own.
-SLOW = {"AoISchedulingVecEnv", "PerUserPolicy", "as_policy", "index_policy", "policy_table", "suite", "sweep", "train"}
+SLOW = {
+    "AoISchedulingVecEnv",
+    "PerUserPolicy",
+    "as_policy",
+    "index_policy",
+    "policy_table",
+    "suite",
+    "sweep",
+    "train",
+}
 NAMES = [
     pytest.param(name, marks=[pytest.mark.slow] if name in SLOW else []) for name in aoi_gym.__all__
 ]
@@ -23,7 +32,9 @@ def docstring(name):
     return re.search(rf'^{name}\b.*?"""(.*?)"""', source, re.S | re.M)[1]
 
 
-@pytest.mark.parametrize("name", [name for name in aoi_gym.__all__ if name not in ("PRESETS", "arms")])
+@pytest.mark.parametrize(
+    "name", [name for name in aoi_gym.__all__ if name not in ("PRESETS", "arms")]
+)
 def test_each_argument_is_described(name):
     value, text = getattr(aoi_gym, name), docstring(name)
     if inspect.isfunction(value):

@@ -67,44 +67,34 @@ def _draw_costs(panel: Axes, ranked: list[Result]) -> None:
 def _draw_ratios(
     panel: Axes, ranked: list[Result], kind: str, direction: int, names_broken: bool
 ) -> None:
-    limits = [
-        x.limit for user in ranked[0].users for x in user.checks if x[::2] == (kind, direction)
-    ]
-    points = [
-        (getattr(user, kind) / check.limit, row, check.met)
+    checks = [
+        (row, user, check)
         for row, result in enumerate(ranked)
         for user in result.users
         for check in user.checks
-        if (check.measure, check.direction) == (kind, direction)
-        and check.limit
-        and getattr(user, kind) is not None
+        if (check.measure, check.direction) == (kind, direction) and check.limit
     ]
+    seen = [(getattr(user, kind), row, check) for row, user, check in checks]
+    points = [(mean / check.limit, row, check.met) for mean, row, check in seen if mean is not None]
     for verdict, look in _LOOKS.items():
         if chosen := [point[:2] for point in points if point[2] is verdict]:
             label = f"constraints {VERDICTS[verdict]}"
             panel.plot(*zip(*chosen, strict=True), linestyle="none", label=label, **look)
     for row, result in enumerate(ranked):
-        broken = [
-            u.name
-            for u in result.users
-            for x in u.checks
-            if x[::2] == (kind, direction) and x.met is False
-        ]
+        broken = [user.name for place, user, check in checks if place == row and check.met is False]
+        where = panel.get_yaxis_transform()
         if broken and names_broken:
             text = style.plain(broken[0], 14) + f" +{len(broken) - 1}" * (len(broken) > 1)
-            panel.text(
-                1.02, row, text, transform=panel.get_yaxis_transform(), va="center", color=style.RED
-            )
+            panel.text(1.02, row, text, transform=where, va="center", color=style.RED)
         lost = (u for u in result.users if u.stable is False and not getattr(u, kind, None))
         if any(check.measure == kind != "throughput" for user in lost for check in user.checks):
-            where = panel.get_yaxis_transform()
             panel.plot(0.97, row, ">", color=style.RED, transform=where, label="grows without end")
     panel.axvline(1, color=style.BLACK, linewidth=1)
     ratios = [0.9, 1.1, *(point[0] for point in points)]
     panel.update_datalim([(ratio, 0) for ratio in ratios])
     panel.autoscale(axis="x")
     _scale(panel, ratios)
-    side = "at most" if direction * max(limits) > 0 else "at least"
+    side = "at most" if direction * checks[0][2].limit > 0 else "at least"
     panel.set_xlabel(
         _RATIOS.get(kind) or f"{style.plain(kind.removeprefix('mean_'))} / limit ({side} 1)"
     )

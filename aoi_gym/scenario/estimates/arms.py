@@ -13,7 +13,7 @@ from aoi_gym.errors import InputError, NotApplicableError
 from aoi_gym.scenario.estimates.column_generation import Block, Column, generate_columns
 from aoi_gym.scenario.user import User
 
-_ACCURACY = 1e-4
+_ACCURACY, _MOST_RAISES = 1e-4, 30
 _SLIGHT = 1e-5  # of the cost: charged for a slot, so that no price is ever 0
 
 
@@ -28,7 +28,7 @@ class ArmPlan(NamedTuple):
     relaxation: float  # slots
     multipliers: Floats
     sizes: Floats  # a slot's mean distance from the limit
-    jumps: Floats  # and that of the slots that matter
+    jumps: Floats  # and that of the slots that matter, on its further side
 
 
 def arm_terms(user: User, units: Sequence[float] | Floats | float = 1.0) -> Floats:
@@ -111,15 +111,23 @@ def _distances(user: User, chances: Floats) -> tuple[Floats, Floats]:
     table, limits = user.arm.table, user.arm_limits
     weights = np.bincount(table.outcome, chances[table.rows] * table.chance, len(table.values))
     weights = weights / weights.sum() + 1e-6 / len(weights)  # a measure may never move
-    distances = np.abs(table.values[:, [x.column for x in limits]] - [x.value for x in limits])
-    distances[:, ~distances.any(axis=0)] = 1
-    return weights @ distances, 2 * (weights @ distances**2) / (weights @ distances)
+    excess = table.values[:, [x.column for x in limits]] - [x.value for x in limits]
+    excess[:, ~excess.any(axis=0)] = 1
+    sides = np.maximum([excess, -excess], 0)
+    jumps = (weights @ sides**2) / (weights @ sides + 1e-300)
+    return weights @ np.abs(excess), jumps.max(axis=0)
 
 
 def _describe(user: User, solver: PolicyIteration, prices: Floats) -> ArmPlan:
     terms = arm_terms(user)
     # At its multiplier a limit is met by mixing two policies. Take the one that is inside it.
-    solver.improve(charges := np.r_[prices[:2], 1.05 * prices[2:]] @ terms)
+    # Where slots are to spare, a multiplier is too small to be accurate, and may need more.
+    raised = np.r_[prices[:2], 1.05 * prices[2:]]
+    for _ in range(_MOST_RAISES):
+        is_missed = terms[2:] @ solver.improve(charges := raised @ terms).means > 1e-9
+        if not is_missed.any():
+            break
+        raised[2:] = np.where(is_missed, np.maximum(2 * raised[2:], prices[1] / 100), raised[2:])
     law, policy, states = solver.law, solver.policy, np.arange(len(solver.policy))
     taken = np.eye(len(solver.mdp.allowed))[policy] * law[:, None]
 
