@@ -23,7 +23,7 @@ sunny = aoi_gym.User("arm", arm=sensor(harvest=0.6), name="sunny", at_most={"sen
 shaded = aoi_gym.User("arm", arm=sensor, name="shaded", weight=2)
 network = aoi_gym.Scenario([sunny, shaded], name="solar")
 
-run = aoi_gym.train(network, "ppo", steps=400_000, out="runs/solar", overwrite=True)
+run = aoi_gym.train(network, "ppo", out="runs/solar", overwrite=True)
 print(aoi_gym.evaluate(network, {"whittle": "whittle", "PPO": run, "optimal": "optimal"}))
 
 indices = aoi_gym.index_table(network)

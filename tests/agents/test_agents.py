@@ -129,7 +129,7 @@ def test_shipped_ppo_beats_the_papers_policies_by_a_tenth_on_bursty():
 
 def test_shipped_weights_are_small():
     sizes = [file.stat().st_size for file in SHIPPED.iterdir()]
-    assert len(sizes) == 21
+    assert len(sizes) == 27
     assert sum(sizes) < 2_000_000
 
 

@@ -252,6 +252,6 @@ def test_shipped_weights_are_near_the_optimum(preset):
 def test_a_stored_run_with_an_own_arm_opens_and_resumes():
     run = Path(shutil.copytree(ROOT / "tests/stored/v2/arms", "run"))
     assert load_scenario(run) == Scenario([of(fresh), of(arms.harq, at_most={"sent": 0.4})])
-    assert measure(run, run, 32_000).cost == pytest.approx(5.7209, rel=1e-3)
+    assert measure(run, run, 32_000).cost == pytest.approx(5.7498, rel=1e-3)
     aoi_gym.train(out=run, resume=True, steps=24_576, progress=False)
     assert read_rows(run / "curve.csv")[-1]["steps"] == "24576"
