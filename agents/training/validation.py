@@ -15,14 +15,14 @@ from aoi_gym.simulation.simulator import simulate
 from aoi_gym.simulation.statistics import Result, summarise
 from aoi_gym.simulation.verdicts import VERDICTS, excess_charge
 
-_MAX_WARMUP = 4_000_000  # user-slots
+_LEAST_WARMUP = 20_000
 # A verdict lets a slight shortfall pass. At twice its price, it never wins on cost.
 _SHORTFALL_MARKUP = 2
 
 
 def validate(run: Run, policy: Policy) -> Result:
-    warmup = min(default_warmup(run.scenario), _MAX_WARMUP // len(run.scenario.users))
     slots = run.settings.validation_slots // VALIDATION_REPLICAS
+    warmup = min(default_warmup(run.scenario), max(slots // 4, _LEAST_WARMUP))
     # All checkpoints get the same start, so their misses still rank them.
     return _measure(run, policy, slots, warmup, excuse_start=False)
 

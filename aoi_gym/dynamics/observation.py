@@ -7,7 +7,8 @@ from aoi_gym.dynamics import layout
 from aoi_gym.dynamics.age_costs import age_cost
 from aoi_gym.dynamics.arms import Arms, action_of, enter, idling, is_allowed
 from aoi_gym.dynamics.debts import MAX_PRESSURE
-from aoi_gym.dynamics.jit import copy_block, inlined, kernel
+from aoi_gym.dynamics.jit import inlined, kernel
+from aoi_gym.dynamics.jit.intrinsics import copy_block
 from aoi_gym.dynamics.layout import DEBT_ZOOM, MAX_COUNT, MAX_SHOWN_COST, Observation
 from aoi_gym.dynamics.state import (
     AOI,

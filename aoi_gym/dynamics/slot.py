@@ -63,7 +63,7 @@ def start(network: Network, view: View) -> None:
     for index in range(len(view.users)):
         spec = network.specs[index]
         open_slot(spec.kind, network, spec, view.users[index], view.clock)
-        if spec.kind == ARM:
+        if has_arms(network) and spec.kind == ARM:
             start_arm(network.arms, index, view.users[index])
 
 
@@ -112,7 +112,7 @@ def slot_loop(
         spec, user, arms = network.specs[index], view.users[index], network.arms
         level = age_cost(network.age_costs, spec, user.age) if kind == AOI else float(user.backlog)
         way, following = asked * has_packet(user), 0
-        if kind == ARM:
+        if has_arms(network) and kind == ARM:
             way *= is_allowed(arms, user, way)
             following = draw_outcome(arms, user, way, view.clock)
             level = measured(arms, user, 0, 0.0)
@@ -127,7 +127,7 @@ def slot_loop(
             user.age -= delivered * (user.age - user.packet_age)
         elif kind == LATENCY:
             user.backlog -= delivered
-        if kind == ARM:
+        if has_arms(network) and kind == ARM:
             enter(arms, index, user, following)
         else:
             open_slot(kind, network, spec, user, view.clock)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_gym.dynamics.jit import inlined, inlined_early
+from aoi_gym.dynamics.jit import inlined, inlined_early, switch
 from aoi_gym.scenario.constraints import Shortfall
 from aoi_gym.scenario.user import ALL_KINDS
 
@@ -139,7 +139,7 @@ class View(NamedTuple):
     clock: Record
 
 
-@inlined
+@switch
 def is_extended(network: Network) -> bool:
     """Whether the scenario goes beyond the paper's problem. The compiler knows, and drops the rest.
 
@@ -148,18 +148,18 @@ def is_extended(network: Network) -> bool:
     return network.age_costs is not None
 
 
-@inlined
+@switch
 def may_serve_several(network: Network) -> bool:
     return is_extended(network)
 
 
-@inlined
+@switch
 def tracks_attempts(network: Network) -> bool:
     """Whether `attempted` is kept, as budgets and hidden channels need."""
     return is_extended(network)
 
 
-@inlined
+@switch
 def has_arms(network: Network) -> bool:
     return network.arms is not None
 

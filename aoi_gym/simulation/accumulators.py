@@ -15,6 +15,7 @@ from aoi_gym.dynamics.state import (
     Network,
     Record,
     Records,
+    has_arms,
     record_type,
     tracks_attempts,
 )
@@ -87,7 +88,7 @@ def record(
         tally.level += user.backlog
         tally.arrivals += user.arrived
         _follow_packets(accumulators, row, index, user, slot)
-    elif kind == ARM:
+    elif has_arms(network) and kind == ARM:
         for column in range(accumulators.measures.shape[2]):
             accumulators.measures[row, index, column] += measured(network.arms, user, column, 0.0)
 

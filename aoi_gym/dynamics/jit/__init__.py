@@ -13,16 +13,14 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, cgutils, compiler, serialize
-from numba.extending import intrinsic, overload, overload_attribute
+from numba.core import caching, compiler, serialize
+from numba.extending import overload_attribute
 
+from aoi_gym.dynamics.jit.helpers import OPTIONS, helper
 from aoi_gym.storage import write_atomically
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels never allocate, so reference counting (the private _nrt) is off; the manual's page on
-# speed has what that buys.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _ROOTS = Path(__file__).parents[2:4]  # a checkout has agents/ and baselines/ in the second
 _IMPORT = re.compile(rb"^from (aoi_gym\.[\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 # These read and write files. No kernel or constant comes from them, so edits there keep the cache.
@@ -41,10 +39,9 @@ def kernel(function: Function, **callees: Any) -> Function:
     modules = [part.__module__ for part in (function, *callees.values())]
     if callees:
         names = [f"{callee.__module__}.{callee.__name__}" for callee in callees.values()]
-        copy = types.FunctionType(function.__code__, function.__globals__ | callees)
-        copy.__qualname__ = "-".join([function.__name__, *names])
-        function = cast(Function, copy)
-    compiled = numba.njit(function, **_OPTIONS)
+        function = cast(Function, types.FunctionType(function.__code__, function.__globals__ | callees))
+        function.__qualname__ = "-".join([function.__name__, *names])
+    compiled = numba.njit(function, **OPTIONS)
     if not function.__closure__ and (folder := _cache_folder(*modules)):
         compiled._cache = _CheckedCache(folder, function.__qualname__)
     return cast(Function, compiled)
@@ -94,7 +91,12 @@ def _checksum(file: Path, content: bytes) -> bytes:
 
 def inlined(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(function, forceinline=True, **_OPTIONS))
+    return cast(Function, helper(function, forceinline=True))
+
+
+def switch(function: Function) -> Function:
+    """Mark a test of which fields of its one argument are None. What it rules out isn't compiled."""
+    return cast(Function, helper(function, is_switch=True, forceinline=True))
 
 
 def inlined_early(function: Function) -> Function:
@@ -104,7 +106,7 @@ def inlined_early(function: Function) -> Function:
 
 def vectorised(function: Function) -> Function:
     """Compile a kernel's helper whose sums may be reordered for SIMD."""
-    return cast(Function, numba.njit(function, fastmath={"reassoc", "contract"}, **_OPTIONS))
+    return cast(Function, helper(function, fastmath={"reassoc", "contract"}))
 
 
 def alias_field(field: str, alias: str) -> None:
@@ -118,29 +120,6 @@ def alias_field(field: str, alias: str) -> None:
         if {alias, field} & set(owner.fields):
             index = owner.fields.index(alias if alias in owner.fields else field)
             return lambda owner: owner[index]
-
-
-def copy_block(source: Any, target: Any, start: Any, count: int) -> None:
-    """Copy a slice between flat arrays of one type, which numba would do number by number."""
-    target[start : start + count] = source[start : start + count]
-
-
-@overload(copy_block, jit_options={**_OPTIONS, "forceinline": True}, strict=False)  # type: ignore[untyped-decorator]
-def _compile_copy_block(source: Any, target: Any, start: Any, count: Any) -> Any:
-    if source.dtype == target.dtype and source.layout == target.layout == "C":
-        return lambda source, target, start, count: _memcpy(source, target, start, count)
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def _memcpy(_typing_context: Any, source: Any, target: Any, start: Any, count: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        origin, destination = (
-            builder.gep(context.make_array(array)(context, builder, value).data, [values[2]])
-            for array, value in ((source, values[0]), (target, values[1]))
-        )
-        cgutils.raw_memcpy(builder, destination, origin, values[3], source.dtype.bitwidth // 8)
-
-    return numba.void(source, target, numba.intp, numba.intp), generate
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from aoi_gym.dynamics.arms import action_of, best_way, idling, is_useful_action
 from aoi_gym.dynamics.jit import inlined, vectorised
+from aoi_gym.dynamics.jit.intrinsics import affine_block
 from aoi_gym.dynamics.observation import observe
 from aoi_gym.dynamics.rng import draw_pair
 from aoi_gym.dynamics.state import Network, Record, Records, View, is_useful, record_type
@@ -45,18 +46,14 @@ class Log(NamedTuple):
 
 @vectorised
 def dense(layer: Singles, bias: Singles, inputs: Singles, outputs: Singles) -> None:
-    """Multiply by a layer, four inputs a pass, so that the inner loop is worth its SIMD set-up."""
-    count, width = layer.shape[0] - 1, layer.shape[1]
-    for unit in range(width):
-        outputs[unit] = bias[unit]
-    for row in range(0, count - 3, 4):
-        a, b, c, d = inputs[row], inputs[row + 1], inputs[row + 2], inputs[row + 3]
-        by_a, by_b, by_c, by_d = layer[row], layer[row + 1], layer[row + 2], layer[row + 3]
-        for unit in range(width):
-            outputs[unit] += a * by_a[unit] + b * by_b[unit] + c * by_c[unit] + d * by_d[unit]
-    for row in range(count - count % 4, count):
-        for unit in range(width):
-            outputs[unit] += inputs[row] * layer[row, unit]
+    """Multiply by a layer: 32 outputs at a time, then 8, and then the rest."""
+    width = layer.shape[1]
+    for start in range(0, width - 31, 32):
+        affine_block(layer, bias, inputs, outputs, start, 32)
+    for start in range(width - width % 32, width - 7, 8):
+        affine_block(layer, bias, inputs, outputs, start, 8)
+    for start in range(width - width % 8, width):
+        affine_block(layer, bias, inputs, outputs, start, 1)
 
 
 @vectorised
