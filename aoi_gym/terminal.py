@@ -1,17 +1,14 @@
-"""Tables, and messages and progress bars for standard error. Users' text is shown as it is."""
+"""Tables, and messages for standard error. Users' text is shown as it is."""
 
 import functools
 import html
 import io
 import math
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 
 from rich import box
 from rich.console import Console, RenderableType
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -19,13 +16,12 @@ from rich.text import Text
 _console = functools.partial(
     Console, markup=False, emoji=False, highlight=False, force_jupyter=False
 )
-_messages = _console(stderr=True)
-_FIRST_LINE, _BETWEEN_LINES = 10.0, 30.0  # seconds, for progress without a terminal
+messages = _console(stderr=True)
 _PLAIN = {"─": "-", "≤": "<=", "≥": ">=", "±": "+-", "ζ": "zeta", "θ": "theta", "π": "pi"}
 
 
 def say(message: str, style: str | None = None) -> None:
-    _messages.print(message, style=style, soft_wrap=True)
+    messages.print(message, style=style, soft_wrap=True)
 
 
 def make_table(headings: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> Table:
@@ -91,42 +87,3 @@ def number(value: float | None, width: float | None = None, sign: str = "") -> s
         places += 1
     text = f"{value:{sign}.{places}f}"
     return text if width is None else f"{text} ± {width:.{places}f}"
-
-
-@contextmanager
-def progress_bar(label: str, total: int, show: bool = True) -> Iterator[Callable[[int], None]]:
-    """Yield a function that takes the amount done so far.
-
-    A terminal gets a bar. Anything else gets a plain line now and then, if the work is long.
-    """
-    is_notebook = "ipykernel" in sys.modules  # it claims to be a terminal, but cannot erase a line
-    if not (show and _messages.is_terminal) or is_notebook:
-        yield _plain_progress(label, total) if show else lambda done: None
-        return
-    with Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(),
-        console=_messages,
-        transient=True,
-        redirect_stdout=False,
-    ) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda done: bar.update(task, completed=done)
-
-
-def _plain_progress(label: str, total: int) -> Callable[[int], None]:
-    start = time.monotonic()
-    due = _FIRST_LINE
-
-    def advance(done: int) -> None:
-        nonlocal due
-        elapsed = time.monotonic() - start
-        if elapsed >= due and 0 < done < total:
-            due = elapsed + max(_BETWEEN_LINES, elapsed / 10)
-            left = elapsed * (total - done) / done
-            wait = f"{math.ceil(left)} s" if left < 100 else f"{left / 60:.0f} min"
-            say(f"{label}: {100 * done // total}% done, about {wait} left")
-
-    return advance

@@ -19,7 +19,8 @@ from aoi_gym.errors import AoIGymWarning, InputError, counted
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.simulation.verdicts import VERDICTS
 from aoi_gym.storage import new_path, safe_name
-from aoi_gym.terminal import progress_bar, say
+from aoi_gym.progress import progress_bar
+from aoi_gym.terminal import say
 
 Callback = Callable[[dict[str, Any]], object]
 

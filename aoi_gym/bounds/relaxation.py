@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.arms.solver import PolicyIteration, mdp_of
+from aoi_gym.bounds.conservation import least_queue_cost
 from aoi_gym.bounds.renewal import STATE_BUDGET, AgeArm
 from aoi_gym.bounds.solvers.product_mdp import ProductMDP
 from aoi_gym.bounds.transitions import not_covered
@@ -60,7 +61,7 @@ def relax(scenario: Scenario) -> LowerBound:
     aged = [user for user in equals if user.kind == "aoi"]
     others += sorted((user for user in equals if user.arm), key=lambda user: user.weight)
     solvers: dict[object, PolicyIteration] = {}
-    spare, queue_cost = _without_arms(scenario, equals, {*aged, *others})
+    spare, queue_cost, of_queues = _without_arms(scenario, equals, {*aged, *others})
 
     on_grid = {user for user in others if user.kind == "throughput"}
     groups = []
@@ -107,6 +108,7 @@ def relax(scenario: Scenario) -> LowerBound:
             multipliers[number] = mixture.prices[0] / _best_success(scenario.users[row.user])
     if (served_always := _served_always(equals)) >= floor:  # which holds whatever the limits
         floor, multipliers = served_always, np.zeros(len(table))
+    multipliers += [of_queues.get(row.user, 0) * (row.measure == "latency") for row in table]
     knows_state = any(user.is_hidden and user not in on_grid for user in equals)
     return LowerBound(
         float(floor + queue_cost + cost_offset(scenario)), tuple(multipliers), knows_state
@@ -154,15 +156,18 @@ def _best_success(user: User) -> float:
 
 def _without_arms(
     scenario: Scenario, equals: dict[User, list[int]], with_arm: set[User]
-) -> tuple[float, float]:
-    """The slots that users without an arm leave at most, and their least cost."""
-    users = [user for user in equals if user not in with_arm for _ in equals[user]]
+) -> tuple[float, float, dict[int, float]]:
+    """The most slots that users without an arm leave, their least cost, and latency multipliers."""
+    places = [place for user in equals if user not in with_arm for place in equals[user]]
+    users = [scenario.users[place] for place in places]
     success = list(map(_best_success, users))
     spare = scenario.capacity - float(np.sum(column(users, "demand") / success))
-    # With several slots the queues may not have to wait for each other.
-    groups = [_queues(users)] if scenario.capacity == 1 else [[queue] for queue in _queues(users)]
     rest = sum(user.cost_weight / user.peak_success for user in users if not user.best_latency)
-    return spare, rest + sum(map(least_weighted_latency, groups))
+    if scenario.capacity > 1:  # the queues may not have to wait for each other
+        return spare, rest + sum(least_weighted_latency([queue]) for queue in _queues(users)), {}
+    queues = {place: user for place, user in zip(places, users, strict=True) if user.best_latency}
+    cost, multipliers = least_queue_cost(list(queues.values()))
+    return spare, rest + cost, dict(zip(queues, multipliers.tolist(), strict=True))
 
 
 def _served_always(equals: dict[User, list[int]]) -> float:

@@ -11,7 +11,7 @@ from aoi_gym.bounds.work import CHEAP_WORK, estimated_work, stop_past, watching
 from aoi_gym.errors import NotApplicableError
 from aoi_gym.scenario import Scenario, ScenarioLike, User, load_scenario
 from aoi_gym.scenario.estimates.chains import outage, silence
-from aoi_gym.terminal import progress_bar
+from aoi_gym.progress import progress_bar
 
 _SLOW = "the exact optimum is slow; ask for it with --optimum, or run aoi-gym bound"
 _HIDDEN = "beliefs about hidden channels are cut off to a grid, which can only lower the cost"
@@ -106,7 +106,7 @@ def _solve(scenario: Scenario, is_asked: bool, progress: bool) -> Optimum:
     if not is_asked and expected > CHEAP_WORK:
         raise NotApplicableError(_SLOW)
     check = stop_past(math.inf if is_asked else _MOST_UNASKED_WORK, _SLOW)
-    with progress_bar("exact optimum (a rough guess)", 1000, progress) as advance:
+    with progress_bar("exact optimum (a rough guess)", 1000, progress, is_steady=False) as advance:
 
         def count(done: int) -> None:
             check(done)

@@ -10,6 +10,7 @@ from typer.core import TyperGroup
 
 from aoi_gym.cli import evaluate, experiments, inspect, train
 from aoi_gym.errors import AoIGymWarning, InputError
+from aoi_gym.progress import narrated
 from aoi_gym.terminal import say
 
 
@@ -57,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             say(f"warning: {message}", "yellow")
 
     try:
-        with warnings.catch_warnings(action="always", category=AoIGymWarning):
+        with warnings.catch_warnings(action="always", category=AoIGymWarning), narrated():
             warnings.showwarning = show_once
             app(arguments, prog_name="aoi-gym")
     except InputError as error:

@@ -14,7 +14,8 @@ from aoi_gym.errors import InputError
 from aoi_gym.experiments.arguments import also_takes
 from aoi_gym.experiments.suite.networks import DEFAULT, LEARNING, SuiteNetwork, load_networks
 from aoi_gym.storage import safe_name, to_json
-from aoi_gym.terminal import as_text, make_table, progress_bar, say
+from aoi_gym.progress import progress_bar
+from aoi_gym.terminal import as_text, make_table, say
 
 _SHOWN_ROWS = 60
 
@@ -164,7 +165,7 @@ def suite(
 
 def _show_networks(networks: list[SuiteNetwork], check: bool, as_json: bool) -> None:
     rows: list[dict[str, Any]] = []
-    with progress_bar("references", len(networks), check) as advance:
+    with progress_bar("references", len(networks), check, is_steady=False) as advance:
         for network in networks:
             row: dict[str, Any] = {"network": network.name}
             row |= {"reference_kind": network.reference_kind, "reference": network.reference}

@@ -25,7 +25,7 @@ from aoi_gym.simulation.run_length import make_run_length, played_slots
 from aoi_gym.simulation.simulator import simulate
 from aoi_gym.simulation.statistics import Result, half_width, summarise
 from aoi_gym.simulation.verdicts import all_met, excess_charge
-from aoi_gym.terminal import progress_bar
+from aoi_gym.progress import progress_bar
 
 
 def evaluate(
@@ -96,18 +96,13 @@ def evaluate(
 
     warn_if_short(scenario, run_length)
     results: dict[str, Result] = {}
-    total, played = sum(played_slots(policy, run_length) for policy in built.values()), 0
-    with progress_bar("evaluating", total, progress) as advance:
-
-        def on_played(more: int) -> None:
-            nonlocal played
-            played += more
-            advance(played)
-
-        for label, policy in built.items():
-            measurement = simulate(scenario, policy, run_length, threads, on_played)
-            results[label] = _with_gap(summarise(label, scenario, measurement), bounds)
-            warn_if_unsure(scenario, measurement, results[label])
+    for place, (label, policy) in enumerate(built.items(), 1):
+        # Each has its own bar, as one policy can be a thousand times as slow as another.
+        title = f"evaluating {label}" + f" ({place} of {len(built)})" * (len(built) > 1)
+        with progress_bar(title, played_slots(policy, run_length), progress) as advance:
+            measurement = simulate(scenario, policy, run_length, threads, advance)
+        results[label] = _with_gap(summarise(label, scenario, measurement), bounds)
+        warn_if_unsure(scenario, measurement, results[label])
     if baseline is not None:
         results = {label: _paired(result, results[baseline]) for label, result in results.items()}
     spreads = [_spread(label, [results[run] for run in runs]) for label, runs in groups.items()]

@@ -47,7 +47,7 @@ def simulate(
     threads: int | None = None,
     on_played: Callable[[int], None] = lambda slots: None,
 ) -> Measurement:
-    """Run all replicas, and tell `on_played` of each piece. `threads` changes no result."""
+    """Run all replicas, and tell `on_played` the slots so far. `threads` changes no result."""
     check_made_for(scenario, policy)
     workers = 1
     if is_compiled(policy):
@@ -63,15 +63,17 @@ def simulate(
     tallies, first_half = np.zeros(shape, TALLY), np.zeros(shape)
     histograms, overflowed = np.zeros((shape[1], BINS), np.int64), np.zeros(shape, np.bool_)
     measures = np.zeros((*shape, len(layout_of(scenario).measures)))
-    adding = threading.Lock()
+    adding, played = threading.Lock(), 0
 
     def play(run: Replicas, slots: NDArray[np.int64]) -> None:
+        nonlocal played
         for piece in run.pieces(slots):
             if cancelled.is_set():
                 return
             run.play_piece(piece)
             with adding:
-                on_played(int(piece.sum()))
+                played += int(piece.sum())
+                on_played(played)
 
     def run_group(rows: NDArray[np.int64]) -> None:
         run = Replicas(scenario, policy, keys[rows])

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, compiler, serialize
+from numba.core import caching, compiler, event, serialize
 from numba.extending import overload_attribute
 
 from aoi_gym.dynamics.jit.helpers import OPTIONS, helper
@@ -69,6 +69,7 @@ class _CheckedCache(caching.NullCache):  # type: ignore[misc]
                 stored_signature, parts = pickle.loads(content)
                 if stored_signature == signature:  # two types can share a name
                     return compiler.CompileResult._rebuild(context, *parts)
+        _activity().note_cold_cache()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -83,6 +84,23 @@ class _CheckedCache(caching.NullCache):  # type: ignore[misc]
         key = self._name, signature, codegen.magic_tuple(), numba.__version__, sys.version
         digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
         return self._folder / f"{self._name.partition('-')[0]}-{digest}.nbc"
+
+
+class _Stopwatch(event.Listener):  # type: ignore[misc]
+    def on_start(self, _event: Any) -> None:
+        _activity().count_compiler(1)
+
+    def on_end(self, _event: Any) -> None:
+        _activity().count_compiler(-1)
+
+
+event.register("numba:compile", _Stopwatch())
+
+
+def _activity() -> Any:
+    from aoi_gym.progress import activity  # rich is slow to import, and a warm env needs none
+
+    return activity
 
 
 def _checksum(file: Path, content: bytes) -> bytes:

@@ -16,7 +16,8 @@ from aoi_gym.experiments.paper.figures import FIGURES
 from aoi_gym.scenario import load_scenario
 from aoi_gym.simulation.replicas import Replicas
 from aoi_gym.storage import claimed, new_path, write_csv
-from aoi_gym.terminal import progress_bar, say
+from aoi_gym.progress import progress_bar
+from aoi_gym.terminal import say
 
 ALPHAS = tuple(hundredths / 100 for hundredths in range(1, 63))
 BETAS = (1.0, 1.2, 1.4, *(quarters / 4 for quarters in range(6, 21)))

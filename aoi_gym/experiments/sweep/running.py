@@ -20,7 +20,8 @@ from aoi_gym.experiments.sweep.store import open_store
 from aoi_gym.experiments.sweep.workers import run_locally
 from aoi_gym.scenario import Scenario, load_scenario
 from aoi_gym.simulation.simulator import available_cores
-from aoi_gym.terminal import progress_bar, say
+from aoi_gym.progress import progress_bar
+from aoi_gym.terminal import say
 
 AnyReport = TypeVar("AnyReport", bound=Report)
 
@@ -133,7 +134,7 @@ def run_entries(
             finished = f"{len(outcomes)} already finished"
             say(f"{counted(len(cells), 'cell')}: {finished}, {len(missing)} to run")
         sources = {source_digest()}
-        with progress_bar(label, len(missing), arguments.progress) as advance:
+        with progress_bar(label, len(missing), arguments.progress, is_steady=False) as advance:
             for done, (cell, outcome) in enumerate(_run(missing, arguments) if missing else (), 1):
                 advance(done)
                 outcomes[cell.key] = replace(outcome, run_files={})  # agents would fill the memory

@@ -1,6 +1,11 @@
 """Closed forms for Bernoulli queues that share one server."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
+
+from aoi_gym.scenario.ages import Floats
+
+Amount = TypeVar("Amount", float, Floats)
 
 
 def priority_work(queues: Iterable[tuple[float, float]]) -> Iterator[float]:
@@ -13,7 +18,12 @@ def priority_work(queues: Iterable[tuple[float, float]]) -> Iterator[float]:
     for arrival, success in queues:
         load += arrival / success
         variance += arrival * (2 - success - arrival) / success**2
-        yield load / 2 + variance / (2 * (1 - load))
+        yield mean_work(load, variance)
+
+
+def mean_work(load: Amount, variance: Amount) -> Amount:
+    """From the mean and the variance of the work that arrives in a slot."""
+    return load / 2 + variance / (2 * (1 - load))
 
 
 def least_weighted_latency(queues: Sequence[tuple[float, float, float]]) -> float:
