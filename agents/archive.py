@@ -15,7 +15,7 @@ from aoi_gym.storage import FORMAT_VERSION, check_format_version, write_atomical
 
 Arrays = dict[str, NDArray[Any]]
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 
 
 class Archive(NamedTuple):

@@ -10,15 +10,16 @@ from aoi_gym.dynamics.arms import action_of, best_way, idling, is_useful_action
 from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined, inlined_early, vectorised
 from aoi_gym.dynamics.observation import observe
-from aoi_gym.dynamics.state import AOI, Network, Records, View, is_useful
+from aoi_gym.dynamics.state import AOI, NO_ROW, Network, Record, Records, View, is_useful, next_constraint
 from aoi_gym.policy.base import RulePolicy
 from aoi_gym.policy.models.mlp import Singles, dense
 from aoi_gym.policy.top_k import PolicyContext, push_top_k, start_top_k
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.estimates.plan import Floats
 
-# Stored beside the weights: multiplier ratios, dual step sizes and fallback thresholds.
-CALIBRATED = "habits/levels", "habits/speeds", "habits/edges"
+# Stored beside the weights: multiplier ratios, dual step sizes, fallback thresholds, and the ratios'
+# ceilings, which release 0.2.0 did not write.
+CALIBRATED = "habits/levels", "habits/speeds", "habits/edges", "habits/ceilings"
 OWN_GRAPH = "onnx"  # the bytes of a user's own network, from "observation" to "scores"
 # The score of a user past its threshold, unless its channel is below this share of its mean.
 URGENT, USUAL_CHANCE = 1e30, 0.9
@@ -27,6 +28,7 @@ URGENT, USUAL_CHANCE = 1e30, 0.9
 class Habits(NamedTuple):
     step_sizes: Floats  # (constraints,): of its own debts; empty if it follows the env's
     thresholds: Floats  # (users,): an AoI or a backlog beyond this goes first
+    ceilings: Floats  # (constraints,) or empty: a debt beyond this overrules the scores
     may_pass: bool
 
 
@@ -66,23 +68,39 @@ def needs_scores(habits: Habits, network: Network, users: Records, capacity: int
 
 
 @inlined
+def _excesses(habits: Habits, network: Network, spec: Record, debts: Floats) -> tuple[float, float]:
+    """A user's largest debt over its ceiling: of the limits that need service, and of its budget."""
+    need = spent = 0.0
+    number = spec.first_row
+    while len(habits.ceilings) and number != NO_ROW:
+        row, excess = network.constraints[number], debts[number] / habits.ceilings[number]
+        need, spent = (need, excess) if row.per_attempt else (max(need, excess), spent)
+        number = next_constraint(network, row)
+    return need, spent
+
+
+@inlined
 def pick(
     habits: Habits,
     network: Network,
-    users: Records,
+    view: View,
     context: PolicyContext,
     scores: Singles,
     has_choice: bool,
 ) -> int:
+    """`view` has the debts that the agent follows."""
     threshold = start_top_k(network, context, -np.inf)
-    for position in range(len(users)):
-        spec, user = network.specs[position], users[position]
+    for position in range(len(view.users)):
+        spec, user = network.specs[position], view.users[position]
         way = best_way(network.arms, position, user, scores)
         score = float(scores[action_of(network.arms, position, way)]) if has_choice else 0.0
-        is_past = (user.age if spec.kind == AOI else user.backlog) > habits.thresholds[position]
-        if is_past and user.success_now >= USUAL_CHANCE * spec.success:
-            score = URGENT * (1 + (spec.kind != AOI)) * (1 + 1e-9 * (user.backlog + user.age))
-        if is_useful(spec, user) and (score > 0 or not spec.has_budget):
+        need, spent = _excesses(habits, network, spec, view.debts)
+        urgency = need * (need > 1)
+        if (user.age if spec.kind == AOI else user.backlog) > habits.thresholds[position]:
+            urgency += (1 + (spec.kind != AOI)) * (1 + 1e-9 * (user.backlog + user.age))
+        if urgency and user.success_now >= USUAL_CHANCE * spec.success:
+            score = URGENT * urgency
+        if is_useful(spec, user) and (score > 0 or not spec.has_budget) and spent <= 1:
             threshold = push_top_k(network, context, threshold, position, score, way)
     return threshold[1]
 
@@ -95,14 +113,15 @@ def _highest_scores(layers: _Layers, network: Network, view: View, context: Poli
     seen = policy_state[kept : kept + len(network.template)]
     scores = policy_state[-idling(network) :]
     has_choice = needs_scores(habits, network, users, len(context.picks.users))
+    own = View(users, debts, view.clock)
     if has_choice:
-        observe(network, View(users, debts, view.clock), seen)
+        observe(network, own, seen)
         work = policy_state[kept + len(seen) :]
         if layers.is_shared:
             _score_shared(layers, network, users, seen, work, scores)
         else:
             _score_flat(layers, seen, work, scores)
-    return pick(habits, network, users, context, scores, has_choice)
+    return pick(habits, network, own, context, scores, has_choice)
 
 
 @vectorised
@@ -155,12 +174,14 @@ class Agent(RulePolicy):
         super().__init__(scenario)
         self.weights = weights
         self.curve: list[dict[str, Any]] = []  # of its training, if that was on this scenario
-        absent = np.zeros(0), np.zeros(0), np.full(len(scenario.users), np.inf)
+        absent = np.zeros(0), np.zeros(0), np.full(len(scenario.users), np.inf), np.zeros(0)
         stored = map(weights.get, CALIBRATED, absent)
-        ratios, step_sizes, thresholds = (np.array(array, float) for array in stored)
-        self.habits = Habits(step_sizes, thresholds, bool(self.network.specs["has_budget"].any()))
+        ratios, step_sizes, thresholds, ceilings = (np.array(array, float) for array in stored)
         self._gains = self.network.constraints["gain"][: len(ratios)]
         self.first_debts = (ratios - 1) / self._gains
+        most = (ceilings - 1) / self._gains[: len(ceilings)]
+        may_pass = bool(self.network.specs["has_budget"].any())
+        self.habits = Habits(step_sizes, thresholds, most, may_pass)
 
     def _make_room(self, size: int) -> None:
         """The state holds the debts, in double precision, and then room for `size` numbers."""

@@ -26,6 +26,7 @@ GENERALIST = "generalist"  # the policy, and the algorithm that trains it
 NETWORKS = ("shared", "flat")
 VALIDATION_REPLICAS = 8
 _HIDDEN = 32
+_FEW_USERS = 6
 _USUAL_SLOTS = 800_000  # of a validation
 _SWINGS = 500  # of the slowest queue, in each replica of a validation
 _OWN = " (own)"
@@ -45,19 +46,20 @@ def _between(low: float, high: float) -> Any:
 class Settings:
     """What both algorithms share. Where SB3 has a name for a setting, this is it."""
 
-    steps: int = _between(1, 10**12)  # slots of training, over all envs
+    steps: int = _between(1, 10**12)  # slots of training, over all envs; with rounds, their cap
+    first_round: int = _between(0, 10**12)  # its steps, or 0 to train for all `steps` in one
     network: str = _between(0, 0)  # one of NETWORKS, or an `OwnNetwork`
     hidden: int = _between(1, 1024)  # units in each of the two layers
     n_envs: int = _between(1, 65_536)
     batch_size: int = _between(2, 2**20)
-    learning_rate: float = _between(1e-8, 1)  # falls linearly to 0
+    learning_rate: float = _between(1e-8, 1)  # falls linearly to 0 in each round
     gamma: float = _between(0, 1)
     max_grad_norm: float = _between(1e-6, 1e6)
     reward_scale: float = _between(1e-9, 1e15)  # rewards are divided by it
     episode_slots: int = _between(1, 10**9)  # between redraws of an env's debts
     price_spread: float = _between(0, 10)  # of the redrawn prices, relative to their centre
     price_step: float = _between(0, 10)  # of that centre, for each episode of full shortfall
-    validations: int = _between(1, 10_000)  # each also writes a checkpoint
+    validations: int = _between(1, 10_000)  # in each round; each also writes a checkpoint
     validation_slots: int = _between(32, 10**12)
 
     def __post_init__(self) -> None:
@@ -145,13 +147,25 @@ def make_settings(
         elif isinstance(value, str):
             value = parse_number(name, value, is_fraction=False)
         changes[name] = value
+    if "steps" in changes and not is_general:
+        changes.setdefault("first_round", 0)
     settings = dataclasses.replace(defaults, **changes)
     if isinstance(settings, Settings) and isinstance(settings.network, OwnNetwork):
         _check_own(scenario, settings.network, goes_on=base is not None)
     if base is None and "validations" not in changes and not is_general:
-        count = _validations(settings.steps, defaults.validation_slots)
+        is_fixed = len(round_ends(settings)) == 1
+        count = _validations(settings.steps, defaults.validation_slots) if is_fixed else 1
         settings = dataclasses.replace(settings, validations=count)
     return settings
+
+
+def round_ends(settings: AnySettings) -> list[int]:
+    """Where training may stop. Each round doubles the steps so far."""
+    end, ends = getattr(settings, "first_round", 0), []
+    while 0 < end < 0.8 * settings.steps:
+        ends.append(end)
+        end *= 2
+    return [*ends, settings.steps]
 
 
 def hyperparameter_names(algo: str) -> list[str]:
@@ -229,12 +243,14 @@ def _general(scenario: Scenario, is_family: bool) -> GeneralistSettings:
 
 def _defaults(scenario: Scenario, algo: str) -> Settings:
     plan, users = scenario.plan, len(scenario.users)
-    # A step's work grows with the users, so large networks get smaller batches.
-    shrink = min(2 ** max(round(math.log2(users / 25)), 0), 64)
+    # A value spreads by a few slots in each rollout, and more users have longer cycles. So they get
+    # smaller rollouts, and more of them.
+    shrink = min(max(2 if users <= _FEW_USERS else 4, 2 ** round(math.log2(users / 25))), 64)
     steps = min(400_000 * max(users, 3), 4_000_000, max(100_000_000 // users, 100_000))
     slots = _validation_slots(scenario)
     shared: dict[str, Any] = {
         "steps": steps,
+        "first_round": steps // 8,
         "network": "shared",
         "hidden": _HIDDEN,
         "n_envs": 256 // shrink,
@@ -243,7 +259,7 @@ def _defaults(scenario: Scenario, algo: str) -> Settings:
         "episode_slots": 256,
         "price_spread": 0.15,
         "price_step": 0.2,
-        "validations": _validations(steps, slots),
+        "validations": 1,
         "validation_slots": slots,
         "max_grad_norm": 1.0,
     }

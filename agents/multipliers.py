@@ -21,6 +21,7 @@ _ROUNDS = 1 / 16, 1 / 8, 13 / 16  # shares of a calibration
 _MOST_CAUTION = 0.1
 _RUNAWAY_BACKLOG, _RUNAWAY_QUEUES = 20, 6  # packets, and typical backlogs
 _RUNAWAY_CYCLES = 10  # of AoI, in typical intervals
+_RUNAWAY_RATIO = 3
 
 
 def fallback_thresholds(queues: QueueModel) -> Floats:
@@ -28,6 +29,11 @@ def fallback_thresholds(queues: QueueModel) -> Floats:
     oldest = _RUNAWAY_CYCLES * queues.scenario.plan.interval
     longest = _RUNAWAY_BACKLOG + _RUNAWAY_QUEUES * queues.backlog
     return np.ceil(np.where(queues.is_aoi, oldest, longest))
+
+
+def ratio_ceilings(centre: Floats) -> Floats:
+    """For each constraint, the largest ratio that training lets the agent see."""
+    return _RUNAWAY_RATIO * np.maximum(centre, 0.5)
 
 
 def _swings(queues: QueueModel) -> Floats:
@@ -51,9 +57,11 @@ def calibrated(
     # Serving a user for its age alone can be wrong if its cost is bounded or it has a budget.
     may_wait = [u.may_wait or u.age_function.is_bounded for u in scenario.users]
     thresholds = np.where(may_wait, np.inf, fallback_thresholds(queues))
+    # An arm's limit may call for serving it or for passing it.
+    ceilings = np.where(queues.rows["column"] < 0, ratio_ceilings(ratios), np.inf)
 
     def equipped(ratios: Floats, slots: float = np.inf) -> Arrays:
-        parts = ratios, dual_step_sizes(queues, ratios, slots), thresholds
+        parts = ratios, dual_step_sizes(queues, ratios, slots), thresholds, ceilings
         return weights | dict(zip(CALIBRATED, parts, strict=True))
 
     run = None

@@ -46,7 +46,7 @@ def load_agent(
             f"{name} was trained on {note['scenario']!r}, whose parameters differ from these; "
             "train here for a fair comparison"
         )
-    if note["curve"][-1]["steps"] < note["settings"]["steps"]:
+    if note["curve"][-1]["steps"] < note["settings"]["steps"] and not note.get("converged"):
         _warn(f"{name} has not finished training; aoi-gym train --resume continues it")
     verdict = note["kept"].get("constraints_met", True)  # a family has none
     if verdict is None:

@@ -88,7 +88,7 @@ class Run:
         keys = "algo", "seed", "users", "capacity", "family", "from"
         compared = {key: mine.get(key) for key in keys} | mine["settings"]
         for key, value in compared.items():
-            if key != "steps" and theirs.get(key) != value:
+            if key not in ("steps", "first_round") and theirs.get(key) != value:
                 cause = f"its {key} is {theirs.get(key)}, not {value}"
                 raise InputError(
                     f"{path} does not match {RUN_FILE} and {SCENARIO_FILE} beside it "
@@ -157,6 +157,8 @@ def reopen_run(
         raise InputError(f"{folder} was started on another scenario; leave --scenario out")
     wanted = {"algo": algo, "seed": seed, **dataclasses.asdict(asked)}
     started = {"algo": run.algo, "seed": run.seed, **dataclasses.asdict(run.settings)}
+    if started.get("first_round") and not wanted["first_round"]:  # it now gets a fixed length
+        del wanted["steps"], wanted["first_round"]
     for key, value in wanted.items():
         if value not in (None, started[key]) and not (key == "steps" and value > started[key]):
             raise InputError(

@@ -57,10 +57,11 @@ def _pick_all(
     actions: NDArray[np.int64],
 ) -> None:
     for row in range(len(actions)):
-        users = state.users[row]
+        view = view_of(state, row)
+        own = View(view.users, followed_debts(habits, view, memory.policy_state[row]), view.clock)
         context = PolicyContext(memory.policy_state[row], memory.turns[row], picks)
-        has_choice = needs_scores(habits, network, users, len(picks.users))
-        actions[row, 0] = pick(habits, network, users, context, scores[row], has_choice)
+        has_choice = needs_scores(habits, network, own.users, len(picks.users))
+        actions[row, 0] = pick(habits, network, own, context, scores[row], has_choice)
         for place in range(1, actions.shape[1]):
             actions[row, place] = picks.users[place]
 

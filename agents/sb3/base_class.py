@@ -1,6 +1,8 @@
 """The base class of PPO and DQN, which holds every use of SB3's private parts, with its reason."""
 
+import bisect
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,16 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.utils import LinearSchedule
 
-from aoi_gym.agents.hyperparameters import Settings
+from aoi_gym.agents.hyperparameters import Settings, round_ends
 from aoi_gym.agents.sb3.control_variates import ControlVariates
 from aoi_gym.agents.sb3.distributions import MaskedTopK
 from aoi_gym.agents.sb3.torch_layers import Shape
 from aoi_gym.agents.sb3.training_env import TrainingEnv
 from aoi_gym.dynamics.layout import layout_of
+
+WEIGHT_DECAY = 0.1  # of AdamW; it lets the nets forget what early training left
+_WARM_UP, _LONGEST_WARM_UP = 1 / 3, 200_000  # of the first round, and in steps
+_FIRST_GAP = 0.5  # 1 - γ
 
 
 class BareActorCritic(ActorCriticPolicy):
@@ -26,13 +32,14 @@ class Learner(BaseAlgorithm):
     """A mix-in that goes before an SB3 algorithm."""
 
     rollout_steps: int  # collected between updates
+    is_warm = False  # it began from trained weights
 
     def __init__(self, policy: Any, env: TrainingEnv, settings: Settings, **options: Any) -> None:
         self.training_env, self.settings, owners = env, settings, env.scenario.owners
         self.variates = ControlVariates(env.specs[owners])
         self.top_k = MaskedTopK(owners, env.scenario.capacity)
         width = layout_of(env.scenario).width
-        shape = Shape(settings.network, settings.hidden, len(owners), width)
+        shape = Shape(settings.network, settings.hidden, len(owners), width, env.scales.inputs)
         # The fields that a subclass of `Settings` adds are all arguments of its SB3 algorithm.
         added = dataclasses.fields(settings)[len(dataclasses.fields(Settings)) :]
         for name in (*(field.name for field in added), "batch_size", "gamma", "max_grad_norm"):
@@ -54,6 +61,18 @@ class Learner(BaseAlgorithm):
         """The net whose first output for each user picks the action."""
         raise NotImplementedError
 
+    @property
+    def discount(self) -> float:
+        """γ, whose horizon grows geometrically at first.
+
+        The first policies let ages run away. A far-sighted critic would learn their huge values,
+        and its grown weights would drown the small differences that count later.
+        """
+        settings = self.settings
+        span = min(_WARM_UP * round_ends(settings)[0], _LONGEST_WARM_UP)
+        grown = 1.0 if self.is_warm else min(self.num_timesteps / span, 1.0)
+        return min(1 - _FIRST_GAP ** (1 - grown) * (1 - settings.gamma) ** grown, settings.gamma)  # type: ignore[no-any-return]
+
     def explore(self, observations: torch.Tensor) -> torch.Tensor:
         """Choose the actions of an off-policy learner."""
         raise NotImplementedError
@@ -71,6 +90,8 @@ class Learner(BaseAlgorithm):
         return actions, actions
 
     def _update_current_progress_remaining(self, num_timesteps: int, total_timesteps: int) -> None:
-        """Follow the whole run, not the stage that `learn` was called for."""
-        done = (num_timesteps - self.rollout_steps) / self.settings.steps
-        self._current_progress_remaining = min(max(1 - done, 0.0), 1.0)
+        """Follow the round, not the stage that `learn` was called for. Later ones start lower."""
+        done, ends = max(num_timesteps - self.rollout_steps, 0), [0, *round_ends(self.settings)]
+        number = min(bisect.bisect_right(ends, done), len(ends) - 1)
+        left = max(ends[number] - done, 0) / (ends[number] - ends[number - 1])
+        self._current_progress_remaining = left * math.sqrt(ends[1] / ends[number])

@@ -10,7 +10,7 @@ from stable_baselines3.dqn.policies import DQNPolicy
 from torch import Tensor, nn
 
 from aoi_gym.agents.hyperparameters import DQNSettings
-from aoi_gym.agents.sb3.base_class import Learner
+from aoi_gym.agents.sb3.base_class import WEIGHT_DECAY, Learner
 from aoi_gym.agents.sb3.control_variates import VARIATES
 from aoi_gym.agents.sb3.distributions import MaskedTopK
 from aoi_gym.agents.sb3.torch_layers import Shape, make_net
@@ -38,7 +38,8 @@ class _Values(nn.Module):
 class _Policy(DQNPolicy):
     def __init__(self, *arguments: Any, shape: Shape, top_k: MaskedTopK, **options: Any) -> None:
         self._parts = shape, top_k
-        options["optimizer_kwargs"] = {"fused": True}
+        options["optimizer_class"] = torch.optim.AdamW
+        options["optimizer_kwargs"] = {"fused": True, "weight_decay": WEIGHT_DECAY}
         super().__init__(*arguments, **options)
 
     def make_q_net(self) -> Any:
@@ -77,7 +78,7 @@ class SchedulingDQN(Learner, DQN):
             batch = self.replay_buffer.sample(batch_size)
             with torch.no_grad():
                 best, _ = self.q_net_target(batch.next_observations)
-                targets = batch.rewards[:, 0] + self.gamma * best
+                targets = batch.rewards[:, 0] + self.discount * best
                 variates = self.variates(batch.observations, batch.actions, batch.next_observations)
             values, coefficients = self.q_net(batch.observations, batch.actions)
             errors = values + (coefficients * variates).sum((1, 2)) - targets

@@ -11,13 +11,14 @@ from stable_baselines3.common.type_aliases import RolloutBufferSamples
 from torch import Tensor
 
 from aoi_gym.agents.hyperparameters import PPOSettings
-from aoi_gym.agents.sb3.base_class import BareActorCritic, Learner
+from aoi_gym.agents.sb3.base_class import WEIGHT_DECAY, BareActorCritic, Learner
 from aoi_gym.agents.sb3.control_variates import VARIATES
 from aoi_gym.agents.sb3.distributions import MASKED, MaskedTopK
 from aoi_gym.agents.sb3.torch_layers import Shape, make_net
 from aoi_gym.agents.sb3.training_env import TrainingEnv
 
 _LEAST_LOG_CHANCE, _PULL = -5.0, 0.1  # for the runner-up of each pick
+_ANCHOR = 0.3
 
 
 class _Policy(BareActorCritic):
@@ -26,7 +27,8 @@ class _Policy(BareActorCritic):
     def __init__(self, *arguments: Any, shape: Shape, top_k: MaskedTopK, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.scorer, self.critic = make_net(shape, 1), make_net(shape, 1 + VARIATES)
-        self.optimizer, self._top_k = torch.optim.Adam(self.parameters(), fused=True), top_k
+        self.optimizer = torch.optim.AdamW(self.parameters(), weight_decay=WEIGHT_DECAY, fused=True)
+        self._top_k = top_k
 
     def _scores(self, observations: Tensor) -> Tensor:
         return self._top_k.masked(self.scorer(observations)[..., 0], observations)
@@ -64,7 +66,7 @@ class _Rollouts(RolloutBuffer):
 
     @torch.no_grad()
     def estimate(self, model: "SchedulingPPO", last_observations: Tensor) -> None:
-        shape = self.buffer_size, self.n_envs
+        shape, self.gamma = (self.buffer_size, self.n_envs), model.discount
         seen = torch.cat([torch.from_numpy(self.observations).flatten(0, 1), last_observations])
         before, after = seen[: -self.n_envs], seen[self.n_envs :]
         variates = model.variates(before, torch.from_numpy(self.actions), after)
@@ -80,7 +82,8 @@ class _Rollouts(RolloutBuffer):
         self.rewards -= np.mean(self.rewards + self.gamma * values[1:] - values[:-1])
         self.episode_starts.fill(0)
         super().compute_returns_and_advantage(torch.from_numpy(values[-1]), np.zeros(self.n_envs))
-        self.returns += explained
+        # Centring leaves the values' level free, so it is pulled to 0 before it drifts.
+        self.returns += explained - _ANCHOR * self.values.mean() - self.advantages.mean()
         self.values += explained
         self._seen = before, torch.cat([torch.ones_like(variates[..., :1]), variates], 2)
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from aoi_gym.agents.hyperparameters import OwnNetwork
 from aoi_gym.agents.own_network import OwnNet
 from aoi_gym.dynamics.layout import BACKLOG
+from aoi_gym.scenario.estimates.plan import Floats
 
 
 class Shape(NamedTuple):
@@ -15,6 +16,7 @@ class Shape(NamedTuple):
     hidden: int
     users: int
     width: int  # of a user's row of the observation
+    inputs: Floats | None = None  # the shared network's, as in `Scales`
 
 
 class SharedNet(nn.Module):
@@ -22,13 +24,28 @@ class SharedNet(nn.Module):
 
     def __init__(self, shape: Shape, outputs: int) -> None:
         super().__init__()
-        _, hidden, _, width = shape
+        _, hidden, _, width, inputs = shape
+        self._inputs = None if inputs is None else torch.tensor(inputs, dtype=torch.float32)
         self.first, self.second = nn.Linear(width, hidden), nn.Linear(hidden, hidden, bias=False)
         self.context, self.last = nn.Linear(hidden, hidden), nn.Linear(hidden, outputs)
 
+    def first_layer(self) -> tuple[Tensor, Tensor]:
+        """Its weight and bias with the inputs' scales folded in, so that they read raw rows."""
+        if self._inputs is None:
+            return self.first.weight, self.first.bias
+        weight = self.first.weight * self._inputs[1]
+        return weight, self.first.bias - weight @ self._inputs[0]
+
+    @torch.no_grad()
+    def unfold(self) -> None:
+        """Undo `first_layer`, after loading a layer that reads raw rows."""
+        if self._inputs is not None:
+            self.first.bias += self.first.weight @ self._inputs[0]
+            self.first.weight /= self._inputs[1]
+
     def forward(self, observations: Tensor) -> Tensor:
         rows = observations.reshape(len(observations), -1, self.first.in_features)
-        own = self.first(rows).relu_()
+        own = nn.functional.linear(rows, *self.first_layer()).relu_()
         mixed = self.second(own).add_(self.context(own.mean(1, keepdim=True))).relu_()
         outputs: Tensor = self.last(mixed)
         return outputs
@@ -39,7 +56,7 @@ class FlatNet(nn.Module):
 
     def __init__(self, shape: Shape, outputs: int) -> None:
         super().__init__()
-        _, hidden, users, width = shape
+        _, hidden, users, width, _ = shape
         self.first, self.second = nn.Linear(users * width, hidden), nn.Linear(hidden, hidden)
         self.last = nn.Linear(hidden, outputs * users)
         self._outputs = outputs

@@ -15,9 +15,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepRetu
 
 from aoi_gym.agents.archive import Arrays, check_complete
 from aoi_gym.agents.hyperparameters import Settings, make_settings
-from aoi_gym.agents.multipliers import dual_step_sizes, fallback_thresholds
+from aoi_gym.agents.multipliers import dual_step_sizes, fallback_thresholds, ratio_ceilings
 from aoi_gym.agents.sb3.reward_shaping import RewardShaping
-from aoi_gym.dynamics.debts import MAX_PRESSURE
+from aoi_gym.agents.sb3.scales import Scales, plain_scales
 from aoi_gym.dynamics.env_step import REWARD, Outcome
 from aoi_gym.dynamics.layout import Observation, layout_of
 from aoi_gym.dynamics.rng import Purpose, stream_keys
@@ -29,7 +29,6 @@ from aoi_gym.lagrangian.queue_model import QueueModel
 from aoi_gym.scenario import Scenario, ScenarioLike, load_scenario
 from aoi_gym.scenario.estimates.plan import Floats
 
-_LEAST_RATIO = 0.05  # of 1 + gain × debt
 _LARGEST_MOVE = 1.25  # of a drifting queue's centre, in one stage
 _REPRICING = 128  # slots between two solutions of the queues' model
 _REFRESH = 32  # slots between two refreshes of the public env
@@ -77,7 +76,9 @@ def _from_version_1(saved: Arrays, network: Network) -> Arrays:
 
 
 class TrainingEnv(AoISchedulingVecEnv):
-    def __init__(self, scenario: Scenario, settings: Settings, seed: int) -> None:
+    def __init__(
+        self, scenario: Scenario, settings: Settings, seed: int, scales: Scales | None = None
+    ) -> None:
         super().__init__(settings.n_envs, scenario, max_episode_steps=None, full_info=False)
         self._settings, self.network = settings, self._batch.network
         self.specs, rows = self.network.specs, self.network.constraints
@@ -88,7 +89,11 @@ class TrainingEnv(AoISchedulingVecEnv):
         self._picks = np.full((self.num_envs, scenario.capacity), users)
 
         self.queues = QueueModel(scenario)
-        self.centre = self.queues.first_ratios()  # of 1 + gain × debt
+        self.scales = scales = scales or plain_scales(scenario)
+        self.centre = scales.ratios[0].copy()  # of 1 + gain × debt
+        rows["base_price"] *= scales.price_factors * scales.user_weights[self._owners]
+        for specs in (self.specs, self.queues.specs):
+            specs["unit_cost"] *= scales.user_weights
         if self.queues.are_slow:
             step = dual_step_sizes(self.queues, self.centre)
             rows["gain"] = rows["price_gain"] = step * rows["gain"]
@@ -120,7 +125,7 @@ class TrainingEnv(AoISchedulingVecEnv):
         gradient = self._shortfall.mean(axis=0) / (self.queues.pace * max(slots, 1))
         gradient = np.clip(gradient * ~self.queues.drifting_rows, -1, 1)
         self.centre *= np.exp(self._settings.price_step * episodes * gradient)
-        self.centre = np.clip(self.centre, _LEAST_RATIO, MAX_PRESSURE)
+        self.centre = np.clip(self.centre, *self.scales.ratios[1:])
         self._shortfall.fill(0)
         self._slots = 0
         if state.clocks["slot"][0] % _REPRICING < slots:
@@ -156,7 +161,7 @@ class TrainingEnv(AoISchedulingVecEnv):
         self._draw_backlogs(self.queues.is_queue & (users["backlog"] > self._thresholds))
         is_stale = self.queues.is_aoi & (users["age"] > self._thresholds)
         users["age"][is_stale] = (users["packet_age"] + users["backlog"])[is_stale]
-        highest = (1 - 3 * np.maximum(self.centre, 0.5)) * self.network.constraints["floor"]
+        highest = (1 - ratio_ceilings(self.centre)) * self.network.constraints["floor"]
         np.minimum(self._batch.state.debts, highest, out=self._batch.state.debts)
 
     def arrays(self) -> Arrays:

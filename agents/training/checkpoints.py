@@ -9,7 +9,8 @@ import torch
 
 from aoi_gym.agents import run_folders
 from aoi_gym.agents.archive import CHECKPOINT_VERSION, Archive, Arrays, section, write_archive
-from aoi_gym.agents.training.validation import best_point, noise_margin
+from aoi_gym.agents.hyperparameters import round_ends
+from aoi_gym.agents.training.validation import best_point, has_converged, noise_margin
 from aoi_gym.dynamics.rng import Purpose, stream_keys
 from aoi_gym.scenario.estimates.plan import Floats
 from aoi_gym.storage import write_csv
@@ -22,6 +23,10 @@ class Progress:
         self.curve: list[dict[str, Any]] = checkpoint.note["curve"] if checkpoint else []
         self._best = section(checkpoint.arrays, "best") if checkpoint else {}
         self._start = section(checkpoint.arrays, "start") if checkpoint else {}
+        self._kept = section(checkpoint.arrays, "kept") if checkpoint else {}
+        self._ends = round_ends(run.settings)
+        stored = checkpoint and checkpoint.note.get("converged")
+        self.has_converged = bool(stored) and len(self._ends) > 1
 
     def save(
         self, point: dict[str, Any], costs: Floats, weights: Arrays, sections: Mapping[str, Arrays]
@@ -31,10 +36,14 @@ class Progress:
             self._start = {"costs": np.asarray(costs, np.float64)}
         if self._start:
             point["doubt"] = (point["cost"] or 0) * noise_margin(costs, self._start["costs"])
+        if len(self._ends) > 1 and self._kept:
+            ends_round = any(self.curve[-1]["steps"] < end <= point["steps"] for end in self._ends)
+            margin = noise_margin(costs, self._kept["costs"])
+            self.has_converged = ends_round and has_converged(best_point(self.curve), point, margin)
         self.curve.append(point)
         if best_point(self.curve) is point:
-            self._best = weights
-        parts = {"best": self._best, "start": self._start, **sections}
+            self._best, self._kept = weights, {"costs": np.asarray(costs, np.float64)}
+        parts = {"best": self._best, "start": self._start, "kept": self._kept, **sections}
         arrays = {f"{name}/{key}": a for name, part in parts.items() for key, a in part.items()}
         note = {**self._note(), "format_version": CHECKPOINT_VERSION}
         write_archive(self._run.folder / run_folders.CHECKPOINT_FILE, arrays, note)
@@ -49,7 +58,8 @@ class Progress:
         write_csv(self._run.folder / run_folders.CURVE_FILE, rows)
 
     def _note(self) -> dict[str, Any]:
-        progress = {"curve": self.curve, "kept": best_point(self.curve)}
+        progress: dict[str, Any] = {"curve": self.curve, "kept": best_point(self.curve)}
+        progress |= {"converged": True} if self.has_converged else {}
         return self._run.identity() | progress | self._extras
 
 

@@ -1,7 +1,7 @@
 """The generalist's training loop: play paired rollouts in some scenarios, fit, and repeat."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ class GeneralistTrainer:
         if checkpoint:
             self._progress.publish()
 
-    def stages(self, on_steps: Callable[[int], None]) -> Iterator[dict[str, Any]]:
+    def stages(self, on_steps: Callable[[int], None]) -> Generator[dict[str, Any], None, None]:
         """Train to the end, and yield each point of the curve once it is on disk."""
         if not self.curve:
             yield self._validate_and_save(0)

@@ -1,7 +1,7 @@
 """PPO's and DQN's training loop: learn for a stage, validate, write a checkpoint, and repeat."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,23 @@ from aoi_gym.agents import run_folders
 from aoi_gym.agents.archive import Archive, Arrays, check_complete, section
 from aoi_gym.agents.compiled_policy import CALIBRATED, OWN_GRAPH
 from aoi_gym.agents.graphs.own_policy import make_agent
-from aoi_gym.agents.hyperparameters import DQNSettings, PPOSettings
+from aoi_gym.agents.hyperparameters import DQNSettings, PPOSettings, round_ends
 from aoi_gym.agents.multipliers import calibrated
 from aoi_gym.agents.own_network import OwnNet, graph_of
 from aoi_gym.agents.sb3.base_class import Learner
 from aoi_gym.agents.sb3.dqn import SchedulingDQN
 from aoi_gym.agents.sb3.ppo import SchedulingPPO
+from aoi_gym.agents.sb3.scales import Scales, fitted_scales, plain_scales
+from aoi_gym.agents.sb3.torch_layers import SharedNet
 from aoi_gym.agents.sb3.training_env import TrainingEnv
 from aoi_gym.agents.training.checkpoints import Progress, seeded
 from aoi_gym.agents.training.validation import curve_point, early_evaluation, validate
 from aoi_gym.errors import InputError, located
+from aoi_gym.scenario import Scenario
 from aoi_gym.simulation.statistics import Result
 
 _LOGGED_USERS = 30
+_FIRST_LAYER = "first.weight", "first.bias"
 _NEVER = 2**62  # SB3's own log waits for `_log`
 
 
@@ -37,24 +41,26 @@ class SB3Trainer:
         self._early = checkpoint.note.get("glimpses", []) if checkpoint else []
         self._progress = Progress(run, checkpoint, glimpses=self._early)
         self.curve = self._progress.curve
-        env = TrainingEnv(run.scenario, settings, run.seed)
+        env = TrainingEnv(run.scenario, settings, run.seed, _scales(run.scenario, checkpoint))
         with seeded(run.seed, 0):
             self._model: Learner = (
                 SchedulingPPO(env, settings)
                 if isinstance(settings, PPOSettings)
                 else SchedulingDQN(env, settings)
             )
+        self._model.is_warm = run.start is not None
         if checkpoint:
             self._restore(checkpoint)
             self._progress.publish()
         elif run.start:
             self._begin_at(run.start.arrays)
 
-    def stages(self, on_steps: Callable[[int], None]) -> Iterator[dict[str, Any]]:
+    def stages(self, on_steps: Callable[[int], None]) -> Generator[dict[str, Any], None, None]:
         """Train to the end, and yield each point of the curve once it is on disk."""
         run, model = self._run, self._model
-        total = math.ceil(run.settings.steps / model.rollout_steps)
-        ends = np.unique(np.ceil(np.linspace(0, total, run.settings.validations + 1)))
+        rounds = np.ceil(np.array([0, *round_ends(run.settings)]) / model.rollout_steps)
+        stages = np.linspace(rounds[:-1], rounds[1:], run.settings.validations + 1)
+        ends = np.unique(np.ceil(stages))
         logger = Logger(None, [TensorBoardOutputFormat(str(run.folder / run_folders.LOG_FOLDER))])
         model.set_logger(logger)
 
@@ -73,7 +79,7 @@ class SB3Trainer:
                 _log(logger, self._validate_and_save(run.start.arrays), 0)
                 yield self.curve[-1]
             for end in ends.astype(int) * model.rollout_steps:
-                if end <= model.num_timesteps:
+                if end <= model.num_timesteps or self._progress.has_converged:
                     continue
                 with seeded(run.seed, model.num_timesteps + 1) as rng:
                     model.training_env.rng, remaining = rng, int(end) - model.num_timesteps
@@ -88,6 +94,8 @@ class SB3Trainer:
         """A user's own net is also stored as a graph, so that it runs without its code."""
         model = self._model
         weights = _to_arrays(model.scorer.state_dict())
+        if isinstance(model.scorer, SharedNet):
+            weights |= _to_arrays(dict(zip(_FIRST_LAYER, model.scorer.first_layer(), strict=True)))
         if isinstance(model.scorer, OwnNet):
             with located(f"network {model.settings.network}"):
                 graph = graph_of(model.scorer, model.latest.numpy())
@@ -113,15 +121,16 @@ class SB3Trainer:
         weights = start or calibrated(env.queues, self._weights(), env.centre, slots, run.seed)
         result = validate(run, make_agent(run.scenario, weights))
         ratios, rows = weights.get(CALIBRATED[0], env.centre), run.scenario.constraints
-        prices = [
+        prices = env.scales.price_factors * [
             row.base_price * max(x, 1) ** row.power for row, x in zip(rows, ratios, strict=True)
         ]
-        point = curve_point(run.scenario, self._model.num_timesteps, result, np.array(prices))
+        point = curve_point(run.scenario, self._model.num_timesteps, result, prices)
         env.follow(ratios)
         optimiser = self._model.policy.optimizer.state_dict()["state"]
         sections = {
             "policy": _to_arrays(self._model.policy.state_dict()),
             "env": env.arrays(),
+            "scales": env.scales._asdict(),
             **{f"optimiser/{index}": _to_arrays(state) for index, state in optimiser.items()},
         }
         self._progress.save(point, np.array(result.replica_costs), weights, sections)
@@ -133,6 +142,8 @@ class SB3Trainer:
         for name, module in self._model.policy.named_modules():
             if name in ("scorer", "q_net.scorer", "q_net_target.scorer"):
                 module.load_state_dict(net)
+                if isinstance(module, SharedNet):
+                    module.unfold()
 
     def _restore(self, checkpoint: Archive) -> None:
         arrays, model = checkpoint.arrays, self._model
@@ -153,6 +164,16 @@ class SB3Trainer:
             optimiser["state"][index] = _to_tensors(section(arrays, name))
         model.policy.optimizer.load_state_dict(optimiser)
         model.training_env.restore(section(arrays, "env"), checkpoint.note["format_version"])
+
+
+def _scales(scenario: Scenario, checkpoint: Archive | None) -> Scales:
+    if checkpoint is None:
+        return fitted_scales(scenario)
+    plain, saved = plain_scales(scenario), section(checkpoint.arrays, "scales")
+    if checkpoint.note["format_version"] < 3:
+        return plain
+    check_complete("scales", saved, plain._asdict())
+    return Scales(*(saved[name] for name in Scales._fields))
 
 
 def _to_arrays(tensors: dict[str, torch.Tensor]) -> Arrays:

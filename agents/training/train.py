@@ -1,16 +1,18 @@
 """`train`, which trains or resumes an agent in a run folder."""
 
+import contextlib
 import dataclasses
+import itertools
 import os
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aoi_gym.agents import run_folders
 from aoi_gym.agents.archive import Archive, read_archive
 from aoi_gym.agents.family import FamilyLike, Ranges
-from aoi_gym.agents.hyperparameters import GENERALIST
+from aoi_gym.agents.hyperparameters import GENERALIST, round_ends
 from aoi_gym.agents.training.jobs import Jobs, LearnerJob, new_job, reopen_job, short_name
 from aoi_gym.agents.training.learners import AlgoLike, Learner, read_algo
 from aoi_gym.agents.training.validation import best_point
@@ -21,6 +23,10 @@ from aoi_gym.simulation.verdicts import VERDICTS
 from aoi_gym.storage import new_path, safe_name
 from aoi_gym.progress import progress_bar
 from aoi_gym.terminal import say
+
+if TYPE_CHECKING:
+    from aoi_gym.agents.training.generalist_loop import GeneralistTrainer
+    from aoi_gym.agents.training.sb3_loop import SB3Trainer
 
 Callback = Callable[[dict[str, Any]], object]
 
@@ -57,7 +63,8 @@ def train(
         algo: "ppo", "dqn", "generalist", or a function `learn(scenario, steps, seed)` that returns
             a model, or its name, as in "mine.py:learn". With `start` or `family`, it follows
             from those.
-        steps: The slots of training. The default depends on the scenario.
+        steps: The slots of training. By default PPO and DQN stop once they meet the limits and
+            validation stops improving.
         seed: Fixes the weights that the run ends with.
         out: The run folder.
         hyperparameters: Changes to the algorithm's defaults, or a learner's keyword arguments.
@@ -161,17 +168,46 @@ def finish_run(
     label = f"{run.algo} seed {run.seed}"
     if progress and trainer.curve:
         say(f"{label}: resuming after {trainer.curve[-1]['steps']:,} steps")
-    with progress_bar(label, run.settings.steps, progress) as advance:
-        for point in trainer.stages(advance):
-            if progress:
-                say(f"{label}: {_describe(point)}")
-            if callback:
-                callback(dict(point))
+    _follow(trainer, label, round_ends(run.settings), progress, callback)
     kept = best_point(trainer.curve)
+    if progress and len(round_ends(run.settings)) > 1:
+        say(f"{label}: {_why_stopped(run)}")
     if progress:
         say(f"{label}: kept the checkpoint at {kept['steps']:,} steps in {run.folder}")
     if not run.family and not kept["constraints_met"]:
         warnings.warn(f"{label}: {_NOT_MET[kept['constraints_met']]}", AoIGymWarning, stacklevel=4)
+
+
+def _follow(
+    trainer: "GeneralistTrainer | SB3Trainer",
+    label: str,
+    ends: list[int],
+    progress: bool,
+    callback: Callback | None,
+) -> None:
+    """Train, with a bar for each round, since nobody knows which will be the last."""
+    with contextlib.closing(trainer.stages(lambda steps: advance(steps - start))) as points:
+        for number, (start, end) in enumerate(itertools.pairwise([0, *ends]), 1):
+            if end < ends[-1] and trainer.curve and trainer.curve[-1]["steps"] >= end:
+                continue
+            title = label + f", round {number} of at most {len(ends)}" * (len(ends) > 1)
+            with progress_bar(title, end - start, progress) as advance:
+                for point in points:
+                    if progress:
+                        say(f"{label}: {_describe(point)}")
+                    if callback:
+                        callback(dict(point))
+                    if end <= point["steps"] and end < ends[-1]:
+                        break
+
+
+def _why_stopped(run: run_folders.Run) -> str:
+    note = read_archive(run.folder / run_folders.POLICY_FILE).note
+    if note.get("converged"):
+        return "stopped, as no limit is broken and validation has stopped improving"
+    is_broken = note["kept"]["constraints_met"] is False
+    state = "with a limit broken" if is_broken else "before validation had settled"
+    return f"stopped at the cap of {run.settings.steps:,} steps, {state}; --steps trains longer"
 
 
 def _last_checkpoint(run: run_folders.Run) -> Archive | None:

@@ -18,6 +18,7 @@ from aoi_gym.simulation.verdicts import VERDICTS, excess_charge
 _LEAST_WARMUP = 20_000
 # A verdict lets a slight shortfall pass. At twice its price, it never wins on cost.
 _SHORTFALL_MARKUP = 2
+_GAIN, _SETBACK = 0.002, 0.01  # shares of the cost that count as no change
 
 
 def validate(run: Run, policy: Policy) -> Result:
@@ -85,3 +86,15 @@ def best_point(curve: list[dict[str, Any]]) -> dict[str, Any]:
         return standing, charge * (standing == 2), cost + charge, -point["steps"]
 
     return min(curve, key=rank)
+
+
+def has_converged(before: dict[str, Any], point: dict[str, Any], margin: float) -> bool:
+    """Whether a round ended within its limits, and no better than the best checkpoint `before` it.
+
+    `margin` is the noise of their difference. A clear setback shows that training still swings.
+    """
+    pair = before, point
+    if any(p["cost"] is None or p["constraints_met"] is False or not p["stable"] for p in pair):
+        return False
+    old, new = (p["cost"] + p["shortfall_charge"] for p in pair)
+    return bool(-max(margin, _SETBACK) * abs(old) <= old - new <= max(margin, _GAIN) * abs(old))

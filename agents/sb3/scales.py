@@ -1,0 +1,78 @@
+"""The scales at which PPO and DQN learn on a scenario: of its prices, its users and its inputs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym.baselines.max_weight import MaxWeight
+from aoi_gym.dynamics import layout
+from aoi_gym.dynamics.debts import MAX_PRESSURE
+from aoi_gym.dynamics.network import build_network
+from aoi_gym.lagrangian.queue_model import QueueModel
+from aoi_gym.scenario import Scenario
+from aoi_gym.scenario.estimates.plan import Floats
+
+_LEAST_RATIO = 0.05  # of 1 + gain × debt
+_FIRST_RATIOS = 0.3, 100.0
+_BAND = 0.8, 2.0  # around a calibrated ratio. Exploration, which serves all, would push it to 0
+_MOST_ATTEMPT_PRICE = 3  # typical bids
+_INPUT_SPREAD, _MOST_ZOOM = 0.5, 10
+_AGES = layout.AGE, layout.AGE_GAP, layout.AGE_COST, layout.SAVING_NOW, layout.SAVING_AHEAD
+
+
+class Scales(NamedTuple):
+    """A checkpoint stores these under the fields' names."""
+
+    price_factors: Floats  # (constraints,): on the env's base prices
+    ratios: Floats  # (3, constraints): the first, least and most centre of 1 + gain × debt
+    user_weights: Floats  # (users,): on the cost and the prices of each
+    inputs: Floats  # (2, columns): the shared network reads (row - first) × second
+
+
+def plain_scales(scenario: Scenario) -> Scales:
+    """The env's own, with which checkpoints up to version 2 were trained."""
+    first, width = QueueModel(scenario).first_ratios(), layout.layout_of(scenario).width
+    ratios = np.stack(np.broadcast_arrays(first, _LEAST_RATIO, MAX_PRESSURE))
+    inputs = np.outer([0.0, 1.0], np.ones(width))
+    return Scales(np.ones(len(first)), ratios, np.ones(len(scenario.users)), inputs)
+
+
+def fitted_scales(scenario: Scenario) -> Scales:
+    """Start each price at the multiplier that `max_weight` calibrates.
+
+    The env's base price can be a hundred times too low where slots are plenty, as with rare
+    packets, and dual ascent would take the whole run to make that up.
+    """
+    scales = plain_scales(scenario)._replace(inputs=_standardised(scenario))
+    if not scenario.constraints:
+        return scales
+    rule = MaxWeight(scenario)
+    rows, powers = rule.fluid.rows, 1 + rule.fluid.rows["is_squared"]
+    ratios = np.clip((rule.means.multipliers / rows["base_price"]) ** (1 / powers), *_FIRST_RATIOS)
+    centres = np.outer([1, *_BAND], np.minimum(ratios, 1))
+    return Scales(np.maximum(ratios, 1) ** powers, centres, _user_weights(rule), scales.inputs)
+
+
+def _user_weights(rule: MaxWeight) -> Floats:
+    """Shrink a user whose energy is far dearer than a slot. Its noise would drown all the others.
+
+    Its cost and its prices shrink alike, so it keeps its threshold, and still outbids the rest.
+    """
+    fluid, multipliers = rule.fluid, rule.means.multipliers
+    attempt_prices = fluid.prices(multipliers, "per_attempt")
+    bids = fluid.holding(multipliers) * np.where(fluid.is_aoi, rule.scenario.plan.worth, 1)
+    is_free = attempt_prices < bids / 2
+    typical = np.median(bids[is_free] if is_free.any() else bids)
+    most = _MOST_ATTEMPT_PRICE * max(fluid.solve(rule.means).slot_price, float(typical))
+    return np.asarray(most / np.maximum(attempt_prices, most)) if most > 0 else np.ones(len(bids))
+
+
+def _standardised(scenario: Scenario) -> Floats:
+    """Spread out what tells the users apart, and the ages near which they are served."""
+    rows = build_network(scenario).template.reshape(scenario.choices, -1)
+    centre, spread = rows.mean(axis=0, dtype=float), rows.std(axis=0, dtype=float)
+    zoom = np.where(spread > 1e-6, np.clip(_INPUT_SPREAD / (spread + 1e-9), 1, _MOST_ZOOM), 1)
+    zoom[[layout.SUCCESS_NOW, layout.NEXT_ARRIVAL, layout.BACKLOG]] = 2, 1, 1
+    ages = [column for column in _AGES if column < len(zoom)]
+    centre[ages], zoom[ages] = 0.4, 3
+    return np.stack([centre, zoom])
