@@ -26,7 +26,7 @@ GENERALIST = "generalist"  # the policy, and the algorithm that trains it
 NETWORKS = ("shared", "flat")
 VALIDATION_REPLICAS = 8
 _HIDDEN = 32
-_FEW_USERS = 6
+_FEW_USERS, _SHORT_CYCLE = 6, 25
 _USUAL_SLOTS = 800_000  # of a validation
 _SWINGS = 500  # of the slowest queue, in each replica of a validation
 _OWN = " (own)"
@@ -243,9 +243,9 @@ def _general(scenario: Scenario, is_family: bool) -> GeneralistSettings:
 
 def _defaults(scenario: Scenario, algo: str) -> Settings:
     plan, users = scenario.plan, len(scenario.users)
-    # A value spreads by a few slots in each rollout, and more users have longer cycles. So they get
-    # smaller rollouts, and more of them.
-    shrink = min(max(2 if users <= _FEW_USERS else 4, 2 ** round(math.log2(users / 25))), 64)
+    # A value spreads by a few slots in each rollout, so long cycles need many small rollouts.
+    is_quick = users <= _FEW_USERS and plan.interval.max() <= _SHORT_CYCLE
+    shrink = 1 if is_quick else min(max(2 ** round(math.log2(users / 25)), 4), 64)
     steps = min(400_000 * max(users, 3), 4_000_000, max(100_000_000 // users, 100_000))
     slots = _validation_slots(scenario)
     shared: dict[str, Any] = {
@@ -277,7 +277,7 @@ def _defaults(scenario: Scenario, algo: str) -> Settings:
         )
     return DQNSettings(
         batch_size=512 // shrink,
-        learning_rate=3e-3,
+        learning_rate=5e-3,
         buffer_size=min(200_000, 4_000_000 // users),
         train_freq=8,
         gradient_steps=8,

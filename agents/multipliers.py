@@ -54,8 +54,8 @@ def calibrated(
 ) -> Arrays:
     """Add the `CALIBRATED` arrays to the weights, after a calibration that starts from `ratios`."""
     scenario = queues.scenario
-    # Serving a user for its age alone can be wrong if its cost is bounded or it has a budget.
-    may_wait = [u.may_wait or u.age_function.is_bounded for u in scenario.users]
+    # Serving a user for its age alone can be wrong if its cost is bounded.
+    may_wait = [u.age_function.is_bounded for u in scenario.users]
     thresholds = np.where(may_wait, np.inf, fallback_thresholds(queues))
     # An arm's limit may call for serving it or for passing it.
     ceilings = np.where(queues.rows["column"] < 0, ratio_ceilings(ratios), np.inf)

@@ -1,4 +1,8 @@
-"""SB3's DQN, with masked duelling Q-values and control variates in the targets."""
+"""SB3's DQN, with masked duelling Q-values, advantage learning and control variates.
+
+Serving one user or the next differs in value by less than the net's errors. Advantage learning
+widens that gap and keeps the best action; see Bellemare et al., "Increasing the Action Gap" (2016).
+"""
 
 from typing import Any
 
@@ -15,6 +19,9 @@ from aoi_gym.agents.sb3.control_variates import VARIATES
 from aoi_gym.agents.sb3.distributions import MaskedTopK
 from aoi_gym.agents.sb3.torch_layers import Shape, make_net
 from aoi_gym.agents.sb3.training_env import TrainingEnv
+
+_GAP_SHARE = 0.9  # so gaps grow tenfold
+_JITTER = 0.1  # on the scores, so that close choices are both tried
 
 
 class _Values(nn.Module):
@@ -68,8 +75,15 @@ class SchedulingDQN(Learner, DQN):
     def explore(self, observations: Tensor) -> Tensor:
         scores = self.scorer(observations)[..., 0]
         explores = torch.rand(len(scores), 1) < self.exploration_rate
-        scores = torch.where(explores, torch.randn_like(scores), scores)
+        noise = torch.randn_like(scores)
+        scores = torch.where(explores, noise, scores + _JITTER * noise)
         return self.top_k.best(self.top_k.masked(scores, observations))
+
+    def _gaps(self, observations: Tensor, picks: Tensor) -> Tensor:
+        """How far the target net values these picks below its best."""
+        scores, top_k = self.q_net_target.get_submodule("scorer")(observations)[..., 0], self.top_k
+        best = top_k.best(top_k.masked(scores, observations))
+        return top_k.total(scores, best) - top_k.total(scores, picks)
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         assert self.replay_buffer is not None
@@ -78,7 +92,8 @@ class SchedulingDQN(Learner, DQN):
             batch = self.replay_buffer.sample(batch_size)
             with torch.no_grad():
                 best, _ = self.q_net_target(batch.next_observations)
-                targets = batch.rewards[:, 0] + self.discount * best
+                gaps = self._gaps(batch.observations, batch.actions)
+                targets = batch.rewards[:, 0] + self.discount * best - _GAP_SHARE * gaps
                 variates = self.variates(batch.observations, batch.actions, batch.next_observations)
             values, coefficients = self.q_net(batch.observations, batch.actions)
             errors = values + (coefficients * variates).sum((1, 2)) - targets

@@ -38,7 +38,7 @@ class Progress:
             point["doubt"] = (point["cost"] or 0) * noise_margin(costs, self._start["costs"])
         if len(self._ends) > 1 and self._kept:
             ends_round = any(self.curve[-1]["steps"] < end <= point["steps"] for end in self._ends)
-            margin = noise_margin(costs, self._kept["costs"])
+            margin = noise_margin(costs, self._kept["costs"]) / 2  # one standard error
             self.has_converged = ends_round and has_converged(best_point(self.curve), point, margin)
         self.curve.append(point)
         if best_point(self.curve) is point:
