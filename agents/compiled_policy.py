@@ -10,7 +10,16 @@ from aoi_gym.dynamics.arms import action_of, best_way, idling, is_useful_action
 from aoi_gym.dynamics.debts import next_debt, shortfall
 from aoi_gym.dynamics.jit import inlined, inlined_early, vectorised
 from aoi_gym.dynamics.observation import observe
-from aoi_gym.dynamics.state import AOI, NO_ROW, Network, Record, Records, View, is_useful, next_constraint
+from aoi_gym.dynamics.state import (
+    AOI,
+    NO_ROW,
+    Network,
+    Record,
+    Records,
+    View,
+    is_useful,
+    next_constraint,
+)
 from aoi_gym.policy.base import RulePolicy
 from aoi_gym.policy.models.mlp import Singles, dense
 from aoi_gym.policy.top_k import PolicyContext, push_top_k, start_top_k

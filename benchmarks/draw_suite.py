@@ -1,25 +1,30 @@
 """Draw the networks of a new version of the suite: python benchmarks/draw_suite.py FOLDER
 
 For each family and size it takes the first seed whose network shows the family's feature and, if it
-is small, has an exact optimum within seconds. No policy is run.
+is small, has an exact optimum within seconds. No policy is run. A network that version 1 has keeps
+its file and its optimum.
 """
 
 import itertools
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from aoi_gym import GilbertElliott, Scenario, User, compute_bounds, generate_scenario, load_scenario
-from aoi_gym.bounds.summary import Bounds
+from aoi_gym import GilbertElliott, Scenario, User, compute_bounds, generate_scenario
+from aoi_gym.bounds.summary import Bounds, find_bounds
+from aoi_gym.experiments.suite.networks import load_networks
+from aoi_gym.scenario.generator import ARM_FAMILIES
 from aoi_gym.scenario.loading import save_scenario
 from aoi_gym.simulation.run_length import REPLICAS, make_run_length
-from aoi_gym.storage import refuse_existing, write_json
+from aoi_gym.storage import read_json, refuse_existing, write_json
 
 SMALL = 4  # users
+KEPT = {network.name: network for network in load_networks(version=1)}
 SIZES = {"multichannel": (3, 4, 10), "large": (30, 40, 50)}
-USUAL_SIZES = (2, 3, 10)
+SIZES_WITH_ARMS, USUAL_SIZES = (2, 8), (2, 3, 10)
 # A family, a seed, its network and bounds, and the length of a run.
 Drawn = tuple[str, int | None, Scenario, Bounds, dict[str, int]]
 
@@ -43,11 +48,14 @@ FEATURES: dict[str, Callable[[Scenario], bool]] = {
 
 
 def draw(family: str, users: int) -> tuple[int | None, Scenario, Bounds]:
-    if (family, users) == ("paper", 3):
-        return None, load_scenario("paper"), compute_bounds("paper")
+    if kept := KEPT.get(f"{family}-{users}"):
+        bounds = Bounds(kept.reference, multipliers=kept.multipliers)
+        if kept.reference_kind == "bound":
+            bounds = find_bounds(kept.scenario, optimum=False, progress=False)
+        return kept.generator_seed, kept.scenario, bounds
     for seed in itertools.count():
         scenario = generate_scenario(seed, family, users=users, purpose="suite")
-        if FEATURES[family](scenario):
+        if family in ARM_FAMILIES or FEATURES[family](scenario):
             bounds = compute_bounds(scenario, quick=True)
             if bounds.optimum or (users > SMALL and bounds.lower_bound):
                 break
@@ -62,10 +70,21 @@ def lengths(scenario: Scenario) -> dict[str, int]:
 
 
 def draw_all() -> Iterator[Drawn]:
-    for family in FEATURES:
-        for users in SIZES.get(family, USUAL_SIZES):
+    for family in (*FEATURES, *ARM_FAMILIES):
+        for users in SIZES.get(family, USUAL_SIZES if family in FEATURES else SIZES_WITH_ARMS):
             seed, scenario, bounds = draw(family, users)
             yield family, seed, scenario, bounds, lengths(scenario)
+
+
+def save(scenario: Scenario, path: Path) -> None:
+    """Name each ready-made arm with its options, as its tables would take megabytes."""
+    save_scenario(scenario, path)
+    shutil.rmtree(path.parent / "arms", ignore_errors=True)
+    document = read_json(path)
+    for fields, user in zip(document["users"], scenario.users, strict=True):
+        if user.arm:
+            fields |= {"arm": user.arm.name.partition(":")[0], **user.arm.options}
+    write_json(path, document)
 
 
 def write(folder: Path, networks: Iterable[Drawn]) -> None:
@@ -73,8 +92,11 @@ def write(folder: Path, networks: Iterable[Drawn]) -> None:
     index, multipliers = [], {}
     for family, seed, scenario, bounds, run_length in networks:
         name = f"{family}-{len(scenario.users)}"
-        save_scenario(replace(scenario, name=name), folder / f"{name}.json")
         entry: dict[str, Any] = {"name": name, "family": family, "generator_seed": seed}
+        if name in KEPT and scenario == KEPT[name].scenario:
+            entry["folder"] = KEPT[name].path.parent.name
+        else:
+            save(replace(scenario, name=name), folder / f"{name}.json")
         entry["reference"] = float(f"{bounds.optimum or bounds.lower_bound:.6g}")
         entry["reference_kind"] = "optimum" if bounds.optimum else "bound"
         index.append(entry | run_length)

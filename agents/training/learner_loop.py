@@ -25,8 +25,8 @@ from aoi_gym.policy.base import Policy
 from aoi_gym.policy.index_policy import IndexRule
 from aoi_gym.policy.models.adapter import as_policy, is_model
 from aoi_gym.policy.own_policies import as_rule_if_one, importing_from
-from aoi_gym.scenario import Scenario
 from aoi_gym.progress import progress_bar
+from aoi_gym.scenario import Scenario
 
 _POLL_SECONDS = 0.5
 _DEPTH, _MOST_ARRAYS, _MOST_BYTES = 5, 100_000, 2**28  # of the search for a model's arrays

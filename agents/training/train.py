@@ -18,10 +18,10 @@ from aoi_gym.agents.training.learners import AlgoLike, Learner, read_algo
 from aoi_gym.agents.training.validation import best_point
 from aoi_gym.agents.training.warm_starts import choose_algo, read_sources, refuse_new_sources
 from aoi_gym.errors import AoIGymWarning, InputError, counted
+from aoi_gym.progress import progress_bar
 from aoi_gym.scenario import ScenarioLike
 from aoi_gym.simulation.verdicts import VERDICTS
 from aoi_gym.storage import new_path, safe_name
-from aoi_gym.progress import progress_bar
 from aoi_gym.terminal import say
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from aoi_gym.bounds.truncation import MAX_STATES
 from aoi_gym.bounds.user_mdp import cost_scale
 from aoi_gym.bounds.work import CHEAP_WORK, estimated_work, stop_past, watching
 from aoi_gym.errors import NotApplicableError
+from aoi_gym.progress import progress_bar
 from aoi_gym.scenario import Scenario, ScenarioLike, User, load_scenario
 from aoi_gym.scenario.estimates.chains import outage, silence
-from aoi_gym.progress import progress_bar
 
 _SLOW = "the exact optimum is slow; ask for it with --optimum, or run aoi-gym bound"
 _HIDDEN = "beliefs about hidden channels are cut off to a grid, which can only lower the cost"

@@ -13,8 +13,8 @@ from aoi_gym.cli import options
 from aoi_gym.errors import InputError
 from aoi_gym.experiments.arguments import also_takes
 from aoi_gym.experiments.suite.networks import DEFAULT, LEARNING, SuiteNetwork, load_networks
-from aoi_gym.storage import safe_name, to_json
 from aoi_gym.progress import progress_bar
+from aoi_gym.storage import safe_name, to_json
 from aoi_gym.terminal import as_text, make_table, say
 
 _SHOWN_ROWS = 60

@@ -19,13 +19,13 @@ from aoi_gym.errors import InputError, NotApplicableError, check_whole, quote
 from aoi_gym.policy.base import Policy, RulePolicy
 from aoi_gym.policy.models.adapter import is_model
 from aoi_gym.policy.own_policies import own_name
+from aoi_gym.progress import progress_bar
 from aoi_gym.scenario import Scenario, ScenarioLike
 from aoi_gym.simulation.diagnostics import warn_if_short, warn_if_unsure
 from aoi_gym.simulation.run_length import make_run_length, played_slots
 from aoi_gym.simulation.simulator import simulate
 from aoi_gym.simulation.statistics import Result, half_width, summarise
 from aoi_gym.simulation.verdicts import all_met, excess_charge
-from aoi_gym.progress import progress_bar
 
 
 def evaluate(

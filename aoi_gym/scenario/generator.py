@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from aoi_gym.arms.model import find_ready_made
 from aoi_gym.errors import check_choice, check_whole
 from aoi_gym.scenario.estimates.cycles import least_cost
 from aoi_gym.scenario.estimates.queueing import priority_work
@@ -61,6 +62,7 @@ FAMILIES = {
     "multichannel": _Family(users=(3, 50), capacity=8),
     "large": _Family(users=(30, 50)),
 }
+ARM_FAMILIES = ("battery", "harq", "aoii", "deadline", "long_update", "query")
 
 
 def generate_scenario(
@@ -71,7 +73,7 @@ def generate_scenario(
     Args:
         seed: Picks the network.
         family: "mixture" mixes all features; the others are listed in the guide to the suite.
-        users: Their number. By default it is drawn too, from 2 to 50.
+        users: Their number. By default it is drawn too, from 2 to 50, or with arms to 10.
         purpose: "report", "validation", "tuning" or "training". Each has networks of its own.
 
     Returns:
@@ -81,13 +83,16 @@ def generate_scenario(
         >>> aoi_gym.generate_scenario(7, "fading", users=5).name
         'fading-report-7'
     """
-    check_choice("family", family, FAMILIES)
+    check_choice("family", family, (*FAMILIES, *ARM_FAMILIES))
     check_choice("purpose", purpose, PURPOSES)
-    ranges = FAMILIES[family]
+    ranges = FAMILIES.get(family, _Family(users=(2, 10)))
     count = 0 if users is None else check_whole("users", users, 2, MAX_USERS)
     key = PURPOSES.index(purpose), count, *family.encode()
     rng = np.random.default_rng([check_whole("seed", seed, 0), *key])
     count = count or round(_log_uniform(rng, *ranges.users))
+    name = f"{family}-{purpose}-{seed}"
+    if family in ARM_FAMILIES:
+        return _with_arms(rng, family, count, name)
 
     most = min(ranges.capacity, count - 1)
     is_parallel = most > 1 and (family != "mixture" or rng.random() < 0.3)
@@ -101,7 +106,42 @@ def generate_scenario(
     order = rng.permutation(count)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*can never bind")  # a drawn limit may be that loose
-        return Scenario([drawn[i] for i in order], f"{family}-{purpose}-{seed}", capacity=capacity)
+        return Scenario([drawn[i] for i in order], name, capacity=capacity)
+
+
+def _with_arms(rng: Generator, family: str, count: int, name: str) -> Scenario:
+    """Half are arms, and the rest AoI users. Only the first has a limit, so it can go first."""
+    users = [_arm_user(rng, family, count, place == 0) for place in range(-(-count // 2))]
+    for _ in range(count // 2):
+        arrival = 1.0 if rng.random() < 0.7 else _rounded(rng.uniform(0.4, 1))
+        weight, success = _rounded(_log_uniform(rng, 0.4, 2.5)), round(rng.uniform(0.5, 1), 2)
+        users.append(User("aoi", arrival=arrival, success=success, weight=weight))
+    return Scenario(users, name)
+
+
+def _arm_user(rng: Generator, family: str, count: int, is_limited: bool) -> User:
+    success, small = round(rng.uniform(0.6, 1), 2), int(rng.integers(2, 5))
+    share, weight = _rounded(rng.uniform(0.4, 1) / count), _rounded(_log_uniform(rng, 0.4, 2.5))
+    own: dict[str, dict[str, Any]] = {
+        "battery": {"harvest": share, "size": small},
+        "harq": {"loss": round(1.3 - success, 2), "decay": round(rng.uniform(0.2, 0.7), 2)},
+        "aoii": {"stay": round(rng.uniform(0.6, 0.95), 2), "values": small},
+        "deadline": {"arrival": _rounded(share / 2), "slots": small + 2},
+        "long_update": {"parts": 2},
+        "query": {"period": small + 1, "jitter": 1},
+    }
+    options = own[family] | ({} if family == "harq" else {"success": success})
+    options |= {} if family == "deadline" else {"max_age": min(20 + 8 * count, 100)}
+    arm = find_ready_made(family)(**options)
+    if family != "deadline":
+        limits = {"sent": _rounded(0.8 * share)} if is_limited else None
+        return User("arm", arm=arm, weight=weight, at_most=limits)
+    if not is_limited:
+        return User("arm", arm=arm, weight=10 * count * weight)
+    # Served first, a packet is late less often than in a Geo/Geo/1 queue that drops none.
+    waits = (1 - success) / (1 - options["arrival"])
+    late = _rounded(max(waits ** options["slots"], 0.01) * rng.uniform(1.5, 3))
+    return User("arm", arm=arm, weight=0, at_most={"late": late})
 
 
 def _lane(

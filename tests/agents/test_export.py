@@ -74,6 +74,7 @@ def random_agent(scenario, kind):
     net = make_net(Shape(kind, 16, users, layout_of(scenario).width), 4)
     weights = {key: tensor.numpy() for key, tensor in net.state_dict().items()}
     habits = np.linspace(0.5, 2, rows), np.linspace(2, 5, rows), np.arange(users) + 3.0
+    habits = *habits, habits[0] + np.where(habits[0] > 1, 0.1, 0.6)
     return TrainedPolicy(scenario, weights | dict(zip(CALIBRATED, habits, strict=True)))
 
 

@@ -5,7 +5,8 @@ import json
 
 import pytest
 
-from aoi_gym import InputError, Scenario, compute_bounds, evaluate, terminal
+from aoi_gym import InputError, Scenario, compute_bounds, evaluate
+from aoi_gym import progress as signs
 from aoi_gym.bounds import summary
 from aoi_gym.bounds.optimum import solve_optimum
 from helpers import Always, aoi, latency, paper, throughput
@@ -61,12 +62,11 @@ def test_the_flags_decide_on_the_optimum(cli, monkeypatch):
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_long_work_reports_the_time_left_without_a_terminal(progress, monkeypatch, capsys):
-    clock = type("Clock", (), {"monotonic": itertools.count(step=5).__next__})
-    monkeypatch.setattr(terminal, "time", clock)
+    monkeypatch.setattr(signs.activity, "work_time", itertools.count(step=2.5).__next__)
     solve_optimum.cache_clear()
     evaluate(paper(), Always(0), slots=64_000, warmup=0, progress=progress)
     lines = capsys.readouterr().err.splitlines()
     assert any(line.startswith("exact optimum") for line in lines) is progress
     # Twenty pieces of 5 s each, within one policy.
-    assert ("evaluating: 10% done, about 90 s left" in lines) is progress
+    assert ("evaluating Always: 15% done, about 85 s left" in lines) is progress
     assert sum(line.startswith("evaluating") for line in lines) == 3 * progress

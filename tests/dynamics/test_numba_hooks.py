@@ -5,6 +5,7 @@ import errno
 import os
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -12,6 +13,8 @@ import pytest
 from numba.core.errors import NumbaError
 
 from aoi_gym.dynamics import jit
+from aoi_gym.dynamics.jit.intrinsics import copy_block
+from aoi_gym.policy.models.mlp import dense
 from helpers import ROOT
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
@@ -36,7 +39,7 @@ def first_of_tail(array):
 
 
 def copy(source, target, start, count):
-    jit.copy_block(source, target, start, count)
+    copy_block(source, target, start, count)
 
 
 def machine_code(function, *arguments):
@@ -46,7 +49,42 @@ def machine_code(function, *arguments):
 
 @pytest.mark.parametrize("compiled", [jit.kernel, jit.inlined, jit.vectorised])
 def test_kernels_count_no_references(compiled):
-    assert "NRT_decref" not in machine_code(compiled(first_of_tail), np.ones(2))
+    callee = compiled(first_of_tail)
+    caller = jit.kernel(lambda array: callee(array))
+    assert "NRT_decref" not in machine_code(caller, np.ones(2))
+    assert caller(np.arange(2.0)) == callee(np.arange(2.0)) == 1
+
+
+class Parts(NamedTuple):
+    extra: np.ndarray | None
+
+
+@jit.switch
+def has_extra(parts):
+    return parts.extra is not None
+
+
+def test_a_helper_is_compiled_once_and_without_what_a_switch_rules_out():
+    @jit.inlined
+    def read(parts, place):
+        return parts.extra[place] if has_extra(parts) else -1.0  # None has no items
+
+    caller = jit.kernel(lambda parts: read(parts, 0) + read(parts, 1))
+    assert (caller(Parts(None)), len(read.signatures)) == (-2, 1)
+    assert caller(Parts(np.array([2.0, 3.0]))) == 5
+
+
+@pytest.mark.parametrize("width", [1, 7, 8, 32, 75])
+def test_a_dense_layer_of_any_width_is_the_matrix_product(width):
+    rng, outputs = np.random.default_rng(0), np.full(width + 1, 9, np.float32)
+    layer, inputs = rng.random((6, width), np.float32), rng.random(20, np.float32)
+    apply_layer(layer, inputs, outputs)
+    assert outputs == pytest.approx([*(inputs[:5] @ layer[:5] + layer[5]), 9], rel=1e-5)
+
+
+@jit.kernel
+def apply_layer(layer, inputs, outputs):
+    dense(layer, layer[-1], inputs, outputs)
 
 
 def test_plain_numba_does_count_them_so_the_check_above_can_fail():

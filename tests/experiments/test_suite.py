@@ -68,6 +68,26 @@ def test_version_one_never_changes():
     assert hashlib.sha256(text.encode()).hexdigest()[:16] == "8586a20d1c36db5d"
 
 
+def test_version_two_never_changes_and_holds_the_networks_of_version_one():
+    first, second = load_networks(), load_networks(version=2)
+    folder = second[-1].path.parent
+    files = [*sorted(folder.glob("*.json")), folder.with_name("v2-multipliers.json")]
+    sizes = [len(u.arm.table.chance) for each in second for u in each.scenario.users if u.arm]
+    text = json.dumps([json.loads(file.read_bytes()) for file in files] + sizes)
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "cac46bf29103b040"
+    assert [each.path for each in second[:30]] == [each.path for each in first]
+    assert all(new.reference >= old.reference for old, new in zip(first, second, strict=False))
+    assert all(each.scenario.has_arms for each in second[30:])
+
+
+@pytest.mark.slow
+def test_a_family_of_arms_is_scored_against_references_that_hold(briefly):
+    scores = aoi_gym.suite(["whittle", "pi_h"], version=2, families="battery", workers=1).scores
+    assert (scores["whittle"].score > 95, scores["pi_h"].score) == (True, 0)
+    for network in load_networks(version=2)[30:]:
+        assert network.finding(network.recompute_reference()) == "agrees"
+
+
 def test_the_families_hold_what_their_names_say():
     def each(family):
         networks = [network.scenario for network in load_networks(family)]
@@ -225,7 +245,8 @@ def test_own_rules_and_training_are_scored_and_a_failure_is_reported(briefly, pa
         ([], "needs a --policy"),
         (["--policy=whitle"], "did you mean 'whittle'"),
         (["--policy=whittle", "--family=fadeing"], "did you mean 'fading'"),
-        (["--policy=whittle", "--version=2"], "no version 2"),
+        (["--policy=whittle", "--version=3"], "no version 3"),
+        (["--policy=whittle", "--version=2", "--track=learning"], "track has no version 2"),
         (["--policy=whittle", "--steps=10"], "add an --algo"),
         (["--algo=sac"], "sac"),
         (["--policy=whittle", "--list"], "scores no policy"),

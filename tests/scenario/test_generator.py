@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from aoi_gym import InputError, compute_bounds, generate_scenario
-from aoi_gym.scenario.generator import FAMILIES, PURPOSES
+from aoi_gym.scenario.generator import ARM_FAMILIES, FAMILIES, PURPOSES
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -58,3 +58,12 @@ def test_the_exact_solver_finds_a_policy_that_meets_tight_limits(seed):
     network = generate_scenario(seed, "tight-limits", users=2, purpose="tuning")
     assert network.constraints
     assert compute_bounds(network).optimum
+
+
+@pytest.mark.parametrize("family", ARM_FAMILIES)
+def test_a_family_of_arms_is_repeatable_and_its_limit_can_be_met(family):
+    first, again = (generate_scenario(3, family, users=3, purpose="tuning") for _ in range(2))
+    assert first == again
+    assert [user.kind for user in first.users] == ["arm", "arm", "aoi"]
+    assert first.users[0].arm.name.startswith(family)
+    assert measure(first, "max_weight", 1_600_000).constraints_met

@@ -39,7 +39,9 @@ def kernel(function: Function, **callees: Any) -> Function:
     modules = [part.__module__ for part in (function, *callees.values())]
     if callees:
         names = [f"{callee.__module__}.{callee.__name__}" for callee in callees.values()]
-        function = cast(Function, types.FunctionType(function.__code__, function.__globals__ | callees))
+        function = cast(
+            Function, types.FunctionType(function.__code__, function.__globals__ | callees)
+        )
         function.__qualname__ = "-".join([function.__name__, *names])
     compiled = numba.njit(function, **OPTIONS)
     if not function.__closure__ and (folder := _cache_folder(*modules)):

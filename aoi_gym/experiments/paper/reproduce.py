@@ -13,10 +13,10 @@ from aoi_gym.comparison.rows import Row
 from aoi_gym.dynamics.rng import Purpose, stream_keys
 from aoi_gym.errors import AoIGymWarning
 from aoi_gym.experiments.paper.figures import FIGURES
+from aoi_gym.progress import progress_bar
 from aoi_gym.scenario import load_scenario
 from aoi_gym.simulation.replicas import Replicas
 from aoi_gym.storage import claimed, new_path, write_csv
-from aoi_gym.progress import progress_bar
 from aoi_gym.terminal import say
 
 ALPHAS = tuple(hundredths / 100 for hundredths in range(1, 63))

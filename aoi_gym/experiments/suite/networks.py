@@ -10,8 +10,8 @@ from aoi_gym.errors import InputError, check_choice, check_whole, quote
 from aoi_gym.scenario import Scenario, load_scenario
 from aoi_gym.storage import read_json
 
-VERSIONS = (1,)
 DEFAULT, LEARNING = TRACKS = "default", "learning"
+VERSIONS = {DEFAULT: (1, 2), LEARNING: (1,)}
 _TOLERANCE = 0.002  # two solves, each within 0.1% at worst
 
 
@@ -50,16 +50,17 @@ def load_networks(
     families: str | Iterable[str] | None = None, version: int = 1, track: str = DEFAULT
 ) -> list[SuiteNetwork]:
     """The networks of these families, or of all, in the suite's order."""
-    if check_whole("version", version, 1) not in VERSIONS:
-        known = ", ".join(map(str, VERSIONS))
-        raise InputError(f"the suite has no version {version}; choose from {known}", "version")
     check_choice("track", track, TRACKS)
+    if check_whole("version", version, 1) not in VERSIONS[track]:
+        known = ", ".join(map(str, VERSIONS[track]))
+        name = "suite" if track == DEFAULT else f"{track} track"
+        raise InputError(f"the {name} has no version {version}; choose from {known}", "version")
     folder = Path(__file__).parent / f"v{int(version)}-{track}".removesuffix(f"-{DEFAULT}")
     multipliers = read_json(folder.with_name(f"{folder.name}-multipliers.json"))["networks"]
     networks = [
         SuiteNetwork(
+            path=folder.with_name(entry.pop("folder", folder.name)) / f"{entry['name']}.json",
             **entry,
-            path=folder / f"{entry['name']}.json",
             multipliers=tuple(multipliers[entry["name"]]),
         )
         for entry in read_json(folder / "index.json")["networks"]

@@ -18,9 +18,9 @@ from aoi_gym.experiments.sweep.ray_workers import run_on_ray
 from aoi_gym.experiments.sweep.report import Sweep, gather
 from aoi_gym.experiments.sweep.store import open_store
 from aoi_gym.experiments.sweep.workers import run_locally
+from aoi_gym.progress import progress_bar
 from aoi_gym.scenario import Scenario, load_scenario
 from aoi_gym.simulation.simulator import available_cores
-from aoi_gym.progress import progress_bar
 from aoi_gym.terminal import say
 
 AnyReport = TypeVar("AnyReport", bound=Report)
