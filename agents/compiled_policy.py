@@ -26,8 +26,8 @@ from aoi_gym.policy.top_k import PolicyContext, push_top_k, start_top_k
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.estimates.plan import Floats
 
-# Stored beside the weights: multiplier ratios, dual step sizes, fallback thresholds, and the ratios'
-# ceilings, which release 0.2.0 did not write.
+# Stored beside the weights: multiplier ratios, dual step sizes, fallback thresholds, and
+# ceilings on the ratios, which release 0.2.0 did not write.
 CALIBRATED = "habits/levels", "habits/speeds", "habits/edges", "habits/ceilings"
 OWN_GRAPH = "onnx"  # the bytes of a user's own network, from "observation" to "scores"
 # The score of a user past its threshold, unless its channel is below this share of its mean.
@@ -78,7 +78,7 @@ def needs_scores(habits: Habits, network: Network, users: Records, capacity: int
 
 @inlined
 def _excesses(habits: Habits, network: Network, spec: Record, debts: Floats) -> tuple[float, float]:
-    """A user's largest debt over its ceiling: of the limits that need service, and of its budget."""
+    """A user's largest debt over its ceiling: among limits that need service, and budgets."""
     need = spent = 0.0
     number = spec.first_row
     while len(habits.ceilings) and number != NO_ROW:

@@ -226,7 +226,7 @@ def arms() -> None:
     def fresh(age: int, action: int, chance: Any) -> Any:
         return 1 if action and chance(0.7) else min(age + 1, 200), age
 
-    users = User("aoi", arrival=1, success=0.7), User("arm", arm=fresh)
+    users = User("aoi", arrival=1, success=0.7), User("arm", arm=fresh())
     scenarios = [aoi_gym.Scenario([user] * 10) for user in users]
     sides = [simulating("whittle", scenario, 2_000_000) for scenario in scenarios]
     built_in, own, ratio = alternate(sides[0], sides[1], 9, time.process_time)

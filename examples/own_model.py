@@ -20,7 +20,7 @@ def sensor(state, action, chance, success=0.8, harvest=0.25):
 
 
 sunny = aoi_gym.User("arm", arm=sensor(harvest=0.6), name="sunny", at_most={"sent": 0.4})
-shaded = aoi_gym.User("arm", arm=sensor, name="shaded", weight=2)
+shaded = aoi_gym.User("arm", arm=sensor(), name="shaded", weight=2)
 network = aoi_gym.Scenario([sunny, shaded], name="solar")
 
 run = aoi_gym.train(network, "ppo", out="runs/solar", overwrite=True)

@@ -71,7 +71,7 @@ class Learner(BaseAlgorithm):
         settings = self.settings
         span = min(_WARM_UP * round_ends(settings)[0], _LONGEST_WARM_UP)
         grown = 1.0 if self.is_warm else min(self.num_timesteps / span, 1.0)
-        return min(1 - _FIRST_GAP ** (1 - grown) * (1 - settings.gamma) ** grown, settings.gamma)  # type: ignore[no-any-return]
+        return min(1 - _FIRST_GAP ** (1 - grown) * (1 - settings.gamma) ** grown, settings.gamma)
 
     def explore(self, observations: torch.Tensor) -> torch.Tensor:
         """Choose the actions of an off-policy learner."""

@@ -40,8 +40,8 @@ class SharedNet(nn.Module):
     def unfold(self) -> None:
         """Undo `first_layer`, after loading a layer that reads raw rows."""
         if self._inputs is not None:
-            self.first.bias += self.first.weight @ self._inputs[0]
-            self.first.weight /= self._inputs[1]
+            self.first.bias.add_(self.first.weight @ self._inputs[0])
+            self.first.weight.div_(self._inputs[1])
 
     def forward(self, observations: Tensor) -> Tensor:
         rows = observations.reshape(len(observations), -1, self.first.in_features)

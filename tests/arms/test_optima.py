@@ -70,7 +70,8 @@ def test_an_arm_that_is_not_indexable_says_so_and_bids_its_gain():
         sets = [passive_states(*arrays, price) for price in np.linspace(-3, 3, 61)]
         return any((low & ~high).any() for low, high in itertools.pairwise(sets))
 
-    assert turns_back(arrays := random_arm(77))
+    arrays = random_arm(77)
+    assert turns_back(arrays)
     scenario = Scenario([of(Arm(*arrays)), of(fresh)])
     with pytest.warns(AoIGymWarning, match="not indexable: 'arm-1';"):
         assert index_table(scenario).attrs["indexable"] == {"arm-1": False, "arm-2": True}

@@ -7,6 +7,7 @@ import pytest
 
 from aoi_gym import InputError, compute_bounds, generate_scenario
 from aoi_gym.scenario.generator import ARM_FAMILIES, FAMILIES, PURPOSES
+from helpers import measure
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -115,7 +115,7 @@ def inlined(function: Function) -> Function:
 
 
 def switch(function: Function) -> Function:
-    """Mark a test of which fields of its one argument are None. What it rules out isn't compiled."""
+    """Mark a test of which fields of its argument are None. What it rules out is not compiled."""
     return cast(Function, helper(function, is_switch=True, forceinline=True))
 
 
