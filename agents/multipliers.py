@@ -5,6 +5,7 @@ itself, starts from there, and corrects it slowly. lagrangian/calibration.py say
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_gym.agents.archive import Arrays
 from aoi_gym.agents.compiled_policy import CALIBRATED
@@ -50,15 +51,19 @@ def dual_step_sizes(queues: QueueModel, ratios: Floats, slots: float = np.inf) -
 
 
 def calibrated(
-    queues: QueueModel, weights: Arrays, ratios: Floats, slots: int, seed: int
+    queues: QueueModel,
+    weights: Arrays,
+    ratios: Floats,
+    slots: int,
+    seed: int,
+    has_ceiling: ArrayLike = False,
 ) -> Arrays:
     """Add the `CALIBRATED` arrays to the weights, after a calibration that starts from `ratios`."""
     scenario = queues.scenario
     # Serving a user for its age alone can be wrong if its cost is bounded.
     may_wait = [u.age_function.is_bounded for u in scenario.users]
     thresholds = np.where(may_wait, np.inf, fallback_thresholds(queues))
-    # An arm's limit may call for serving it or for passing it.
-    ceilings = np.where(queues.rows["column"] < 0, ratio_ceilings(ratios), np.inf)
+    ceilings = np.where(has_ceiling, ratio_ceilings(ratios), np.inf)
 
     def equipped(ratios: Floats, slots: float = np.inf) -> Arrays:
         parts = ratios, dual_step_sizes(queues, ratios, slots), thresholds, ceilings

@@ -65,7 +65,8 @@ def _picks(agent: Agent, users: formulas.Users, scores: Value, excess: Value | N
     if excess is not None:
         is_budget = network.constraints["per_attempt"] > 0
         need, spent = (_largest(network, excess, chosen) for chosen in (~is_budget, is_budget))
-        urgency, is_useful = urgency + where(need > 1, need, 0), is_useful & ~(spent > 1)
+        urgency += where(need > 1, need, 0)
+        is_useful &= 1 - spent >= 0
     is_urgent = (urgency > 0) & (users.success_now >= USUAL_CHANCE * specs["success"])
     scores = where(is_urgent, URGENT * urgency, where(has_choice, scores, 0))
     is_wanted = is_useful & ((scores > 0) | ~specs["has_budget"])

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aoi_gym.baselines.max_weight import MaxWeight
 from aoi_gym.dynamics import layout
@@ -25,6 +26,7 @@ class Scales(NamedTuple):
 
     price_factors: Floats  # (constraints,): on the env's base prices
     ratios: Floats  # (3, constraints): the first, least and most centre of 1 + gain × debt
+    has_ceiling: NDArray[np.bool_]  # (constraints,): too large a debt overrules the agent
     user_weights: Floats  # (users,): on the cost and the prices of each
     inputs: Floats  # (2, columns): the shared network reads (row - first) × second
 
@@ -34,7 +36,8 @@ def plain_scales(scenario: Scenario) -> Scales:
     first, width = QueueModel(scenario).first_ratios(), layout.layout_of(scenario).width
     ratios = np.stack(np.broadcast_arrays(first, _LEAST_RATIO, MAX_PRESSURE))
     inputs = np.outer([0.0, 1.0], np.ones(width))
-    return Scales(np.ones(len(first)), ratios, np.ones(len(scenario.users)), inputs)
+    factors, has_ceiling = np.ones(len(first)), np.zeros(len(first), np.bool_)
+    return Scales(factors, ratios, has_ceiling, np.ones(len(scenario.users)), inputs)
 
 
 def fitted_scales(scenario: Scenario) -> Scales:
@@ -50,7 +53,10 @@ def fitted_scales(scenario: Scenario) -> Scales:
     rows, powers = rule.fluid.rows, 1 + rule.fluid.rows["is_squared"]
     ratios = np.clip((rule.means.multipliers / rows["base_price"]) ** (1 / powers), *_FIRST_RATIOS)
     centres = np.outer([1, *_BAND], np.minimum(ratios, 1))
-    return Scales(np.maximum(ratios, 1) ** powers, centres, _user_weights(rule), scales.inputs)
+    has_ceiling = rows["column"] < 0  # an arm's limit may call for serving it, or for passing it
+    return Scales(
+        np.maximum(ratios, 1) ** powers, centres, has_ceiling, _user_weights(rule), scales.inputs
+    )
 
 
 def _user_weights(rule: MaxWeight) -> Floats:

@@ -118,7 +118,9 @@ class SB3Trainer:
         run, env = self._run, self._model.training_env
         slots = run.settings.validation_slots
         slots //= 2 if env.queues.are_slow else 8  # of calibration
-        weights = start or calibrated(env.queues, self._weights(), env.centre, slots, run.seed)
+        weights = start or calibrated(
+            env.queues, self._weights(), env.centre, slots, run.seed, env.scales.has_ceiling
+        )
         result = validate(run, make_agent(run.scenario, weights))
         ratios, rows = weights.get(CALIBRATED[0], env.centre), run.scenario.constraints
         prices = env.scales.price_factors * [

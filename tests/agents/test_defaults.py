@@ -130,7 +130,7 @@ def test_an_agent_that_ignores_its_debts_still_keeps_floors_and_budgets(sign):
     weights = {key: np.zeros_like(value) for key, value in net.state_dict().items()}
     weights["first.weight"][0, layout.MAX_ATTEMPTS] = weights["second.weight"][0, 0] = 1
     weights["last.weight"][0, 0], weights["last.bias"][0] = 100 * sign, 1
-    weights = calibrated(QueueModel(scenario), weights, np.ones(2), 100_000, 0)
+    weights = calibrated(QueueModel(scenario), weights, np.ones(2), 100_000, 0, has_ceiling=True)
     result = measure(scenario, TrainedPolicy(scenario, weights), 800_000)
     assert (result.stable, result.constraints_met) == (True, True)
     assert result.users[2].throughput == pytest.approx(0.1, rel=0.02)

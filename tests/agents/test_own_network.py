@@ -72,7 +72,9 @@ def test_a_graph_of_the_shared_net_plays_as_the_compiled_one(preset):
     net.load_state_dict({key: torch.tensor(weights[key]) for key in net.state_dict()})
     net.forward = lambda seen: net.last(_mixed(net, seen.reshape(-1, len(scenario.users), 28)))
     graph = graph_of(net, aoi_gym.AoISchedulingVecEnv(5, scenario).reset())
-    own = {key: weights[key] for key in CALIBRATED} | {OWN_GRAPH: np.frombuffer(graph, np.uint8)}
+    own = {key: weights[key] for key in CALIBRATED[:3]} | {
+        OWN_GRAPH: np.frombuffer(graph, np.uint8)
+    }
     policies = make_agent(scenario, own), TrainedPolicy(scenario, weights)
     found, wanted = (measure(scenario, policy, 16_000, warmup=0).cost for policy in policies)
     assert found == pytest.approx(wanted, rel=1e-3)  # a near tie may differ
