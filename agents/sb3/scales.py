@@ -47,16 +47,16 @@ def fitted_scales(scenario: Scenario) -> Scales:
     packets, and dual ascent would take the whole run to make that up.
     """
     scales = plain_scales(scenario)._replace(inputs=_standardised(scenario))
-    if not scenario.constraints:
+    # An arm's limit may call for serving it or for passing it, so it keeps the env's own price.
+    is_built_in = np.array([row.column < 0 for row in scenario.constraints], np.bool_)
+    if not is_built_in.any():
         return scales
     rule = MaxWeight(scenario)
     rows, powers = rule.fluid.rows, 1 + rule.fluid.rows["is_squared"]
     ratios = np.clip((rule.means.multipliers / rows["base_price"]) ** (1 / powers), *_FIRST_RATIOS)
-    centres = np.outer([1, *_BAND], np.minimum(ratios, 1))
-    has_ceiling = rows["column"] < 0  # an arm's limit may call for serving it, or for passing it
-    return Scales(
-        np.maximum(ratios, 1) ** powers, centres, has_ceiling, _user_weights(rule), scales.inputs
-    )
+    factors = np.where(is_built_in, np.maximum(ratios, 1) ** powers, 1)
+    centres = np.where(is_built_in, np.outer([1, *_BAND], np.minimum(ratios, 1)), scales.ratios)
+    return Scales(factors, centres, is_built_in, _user_weights(rule), scales.inputs)
 
 
 def _user_weights(rule: MaxWeight) -> Floats:
