@@ -161,7 +161,7 @@ def test_the_shared_agent_trains_and_transfers_to_large(finished_run):
     from aoi_gym.agents.training import validation
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(validation, "_MAX_WARMUP", 0)
+        patch.setattr(validation, "_LEAST_WARMUP", 0)
         folder = aoi_gym.train("large", steps=2048, hyperparameters={"validation_slots": 800})
     small, large = (make_policy(run).parameters.first.shape for run in (finished_run, folder))
     assert small == large

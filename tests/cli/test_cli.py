@@ -65,7 +65,7 @@ def test_evaluate_defaults_to_all_that_apply_and_saves_its_plots(cli):
     done = cli("evaluate", "--scenario=paper-weighted", "--slots=64000", "--out=out")
     assert "gap to optimum" in done.out
     assert "pi_rd is left out" in done.out
-    assert len({row["policy"] for row in read_rows("out/comparison.csv")}) == 11
+    assert len({row["policy"] for row in read_rows("out/comparison.csv")}) == 13
     for name in ("comparison", "learning", "service-map"):
         assert Image.open(f"out/{name}.png").width > 600
 
