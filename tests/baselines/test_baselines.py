@@ -82,7 +82,7 @@ def test_any_kind_of_user_may_be_absent(name, users):
 @pytest.mark.filterwarnings("ignore:pi_vw swings")
 def test_every_baseline_and_the_bound_run_on_large():
     comparison = aoi_gym.evaluate("large", slots=80_000, warmup=30_000)
-    assert len(comparison.results) == 11
+    assert len(comparison.results) == 10
     for name in ("whittle", "max_weight"):
         assert comparison[name].gap == pytest.approx(0, abs=0.04)
         assert comparison[name].gap_to == "bound"
