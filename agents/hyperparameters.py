@@ -133,8 +133,7 @@ def make_settings(
     is_general = algo == GENERALIST
     if is_general and scenario.has_arms:
         raise NotApplicableError("the generalist knows no arms; train ppo or dqn", "algo")
-    defaults = base or (_general(scenario, is_family) if is_general else _defaults(scenario, algo))
-    names = [field.name for field in dataclasses.fields(defaults)]
+    names = hyperparameter_names(algo)
     changes: dict[str, Any] = {}
     for written, value in (overrides or {}).items():
         name = normalise(str(written))
@@ -149,6 +148,10 @@ def make_settings(
         changes[name] = value
     if "steps" in changes and not is_general:
         changes.setdefault("first_round", 0)
+    is_shared = changes.get("network", "shared") == "shared"
+    defaults = base or (
+        _general(scenario, is_family) if is_general else _defaults(scenario, algo, is_shared)
+    )
     settings = dataclasses.replace(defaults, **changes)
     if isinstance(settings, Settings) and isinstance(settings.network, OwnNetwork):
         _check_own(scenario, settings.network, goes_on=base is not None)
@@ -241,10 +244,11 @@ def _general(scenario: Scenario, is_family: bool) -> GeneralistSettings:
     )
 
 
-def _defaults(scenario: Scenario, algo: str) -> Settings:
+def _defaults(scenario: Scenario, algo: str, is_shared: bool) -> Settings:
     plan, users = scenario.plan, len(scenario.users)
     # A value spreads by a few slots in each rollout, so long cycles need many small rollouts.
     is_quick = users <= _FEW_USERS and plan.interval.max() <= _SHORT_CYCLE
+    is_quick &= is_shared or algo == "ppo"  # other nets need more updates to widen DQN's gaps
     shrink = 1 if is_quick else min(max(2 ** round(math.log2(users / 25)), 4), 64)
     steps = min(400_000 * max(users, 3), 4_000_000, max(100_000_000 // users, 100_000))
     slots = _validation_slots(scenario)

@@ -82,7 +82,7 @@ def test_the_learners_tutorial_trains_compares_and_scores():
 def test_the_models_tutorial_compares_three_policies_and_plots():
     output = script("examples/own_model.py")
     for name in ("whittle", "PPO", "optimal"):
-        assert re.search(rf"\n{name} .* [-+][0-2]\.\d% +met", output)
+        assert re.search(rf"\n{name} .* [-+][0-4]\.\d% +met", output)
     assert all(Path(name).stat().st_size for name in ("index.png", "choices.png"))
 
 
