@@ -19,7 +19,6 @@ from aoi_gym.agents.learner_runs import VALIDATION, LearnerRun
 from aoi_gym.agents.training.checkpoints import seeded
 from aoi_gym.agents.training.learners import SLACK, Learner
 from aoi_gym.agents.training.validation import validate
-from aoi_gym.dynamics.step_count import counting_steps
 from aoi_gym.errors import AoIGymWarning, InputError, located
 from aoi_gym.policy.base import Policy
 from aoi_gym.policy.index_policy import IndexRule
@@ -27,6 +26,7 @@ from aoi_gym.policy.models.adapter import as_policy, is_model
 from aoi_gym.policy.own_policies import as_rule_if_one, importing_from
 from aoi_gym.progress import progress_bar
 from aoi_gym.scenario import Scenario
+from aoi_gym.step_count import counting_steps
 
 _POLL_SECONDS = 0.5
 _DEPTH, _MOST_ARRAYS, _MOST_BYTES = 5, 100_000, 2**28  # of the search for a model's arrays

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_gym.dynamics import env_step, step_count
+from aoi_gym import step_count
+from aoi_gym.dynamics import env_step
 from aoi_gym.dynamics.env_step import REWARD, REWARD_AOI, TOTALS, Flags, Outcome, make_info
 from aoi_gym.dynamics.layout import Observation, layout_of
 from aoi_gym.dynamics.network import build_network

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import aoi_gym
-from aoi_gym.dynamics.step_count import counting_steps
+from aoi_gym.step_count import counting_steps
 
 ID = "aoi_gym:AoIScheduling-v0"
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from aoi_gym.comparison.registry import PolicyLike, make_policy, trained_path
-from aoi_gym.dynamics.step_count import counting_steps
 from aoi_gym.policy.base import Policy
 from aoi_gym.policy.index_policy import IndexRule
 from aoi_gym.policy.own_policies import (
@@ -18,6 +17,7 @@ from aoi_gym.policy.own_policies import (
 )
 from aoi_gym.scenario import Scenario
 from aoi_gym.signatures import checked_options, refuse_learner
+from aoi_gym.step_count import counting_steps
 
 
 @dataclass(frozen=True)

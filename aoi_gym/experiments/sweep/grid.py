@@ -15,7 +15,6 @@ from typing import Any
 from aoi_gym.agents.hyperparameters import OwnNetwork, load_network, make_settings
 from aoi_gym.agents.training.learners import Learner, overrides_for_each
 from aoi_gym.comparison.registry import BASELINES, PolicyLike, build_policy
-from aoi_gym.dynamics.step_count import counting_steps
 from aoi_gym.errors import AoIGymWarning, InputError, NotApplicableError, users_code
 from aoi_gym.experiments.arguments import SharedArguments
 from aoi_gym.experiments.sweep.axes import Axis, Point, Source, is_plain, options_at, scenario_at
@@ -28,6 +27,7 @@ from aoi_gym.policy.own_policies import importing_from
 from aoi_gym.scenario import Scenario
 from aoi_gym.scenario.files.text import normalise
 from aoi_gym.simulation.run_length import make_run_length
+from aoi_gym.step_count import counting_steps
 
 MAX_CELLS = 100_000
 _TRAINS = (
