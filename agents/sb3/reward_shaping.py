@@ -33,8 +33,11 @@ class RewardShaping:
         holding = queues.holding(self._rows["base_price"])
         age_costs = queues.is_aoi * holding * plan.age_cost
         far = np.maximum(plan.interval - _SEEN_AHEAD, 0)
-        self._age_potential = age_costs * far / (plan.interval + 1)
         functions = [user.age_function for user in queues.scenario.users]
+        # A concave or bounded cost gains far less from a delivery than its mean suggests.
+        gains = queues.is_aoi * holding * plan.worth / (plan.success * plan.interval)
+        slopes = np.where([f.form == "linear" for f in functions], age_costs, gains)
+        self._age_potential = slopes * far / (plan.interval + 1)
         self._steep = holding * [not (f.is_bounded or f.form == "linear") for f in functions]
         self._tamed = _TAMED * max(float(age_costs.sum()), plan.slot_price)
 

@@ -13,11 +13,13 @@ from aoi_gym.agents.archive import read_archive
 from aoi_gym.agents.compiled_policy import TrainedPolicy
 from aoi_gym.agents.hyperparameters import make_settings, round_ends
 from aoi_gym.agents.multipliers import calibrated
+from aoi_gym.agents.sb3.reward_shaping import RewardShaping
 from aoi_gym.agents.sb3.scales import fitted_scales
 from aoi_gym.agents.sb3.torch_layers import Shape, make_net
 from aoi_gym.agents.training import checkpoints
 from aoi_gym.agents.training.validation import has_converged
 from aoi_gym.dynamics import layout
+from aoi_gym.dynamics.network import build_network
 from aoi_gym.lagrangian.queue_model import QueueModel
 from helpers import ROOT, aoi, latency, measure, read_rows, throughput
 
@@ -143,3 +145,14 @@ def test_a_steep_cost_does_not_spoil_the_critic():
     run = train(scenario, "ppo", steps=250_000, hyperparameters=brief, progress=False)
     agent, rule = (measure(scenario, policy, 800_000).cost for policy in (run, "whittle"))
     assert agent < 1.15 * rule  # with the full horizon from the start, it is 1.3 times or more
+
+
+@pytest.mark.parametrize("cost", ["linear", "log", "power:0.5", "power:2"])
+def test_shaping_pays_a_delivery_what_it_is_worth_whatever_the_cost(cost):
+    cycle = 200
+    scenario = Scenario([User("aoi", arrival=1, success=1, age_cost=cost)] * cycle)
+    costs = scenario.users[0].age_function(np.arange(1, cycle + 1))
+    index = cycle * costs[-1] - costs.sum()  # Whittle's, for a user that is served in turn
+    shaping = RewardShaping(build_network(scenario), QueueModel(scenario), 1.0)
+    # It leaves the first 25 slots to the critic, and the plan's cycle lies on a coarse grid.
+    assert shaping._age_potential[0] * cycle == pytest.approx(index * 175 / 200, rel=0.2)
