@@ -148,7 +148,7 @@ def test_policy_table_shows_a_rules_threshold_and_both_tables_plot():
     [
         ("a.toml", '[[users]]\nkind="arm"\narm="harq"\nloss=0.7\nmax_age=24\nat_most.sent=0.4'),
         ("a.yaml", "- {kind: arm, arm: HARQ, loss: 70%, Max Age: 24, at_most: {sent: 0.4}}"),
-        ("a.csv", "kind;arm;success;loss;max_age;at_most_sent\narm;harq;;0,7;24;0,4"),
+        ("a.csv", "kind;arm;success;loss;max_age;At Most Sent\narm;harq;;0,7;24;0,4"),
     ],
 )
 def test_a_file_names_a_ready_made_arm(name, text):

@@ -62,11 +62,13 @@ def read_arm_value(key: str, value: Any, decimal_comma: bool = False) -> Any:
 def arm_user(fields: Mapping[str, Any]) -> User:
     """`fields["arm"]` is the arm itself."""
     own = {key: fields[key] for key in ("name", "weight", *ARM_KEYS) if key in fields}
-    options = {}
-    for key in (key for key in fields if key not in (*own, "kind", "count")):
-        if limit := _LIMIT.fullmatch(key):
-            earlier = own.get(side := f"at_{limit[1]}", {})
-            own[side] = {**earlier, limit[2]: fields[key]} if isinstance(earlier, dict) else earlier
-        else:
-            options[key] = fields[key]
-    return User("arm", **own | ({"arm": own["arm"](**options)} if options else {}))
+    limits = {key: limit for key in fields if (limit := _LIMIT.fullmatch(key))}
+    options = {key: fields[key] for key in fields if key not in (*own, *limits, "kind", "count")}
+    if options or isinstance(own["arm"], StepFunction):
+        own["arm"] = own["arm"](**options)
+    for key, limit in limits.items():
+        measures = own["arm"].table.measures
+        name = limit[2] if limit[2] in measures else limit[2].lower()  # headings are often capitals
+        earlier = own.get(side := f"at_{limit[1]}", {})
+        own[side] = {**earlier, name: fields[key]} if isinstance(earlier, dict) else earlier
+    return User("arm", **own)

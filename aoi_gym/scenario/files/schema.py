@@ -12,7 +12,7 @@ from aoi_gym.scenario.files import arms
 from aoi_gym.scenario.files.text import normalise, parse_number, shows_decimal_comma
 from aoi_gym.scenario.model import MAX_USERS, Scenario
 from aoi_gym.scenario.processes import GilbertElliott, OnOff, Periodic, Trace
-from aoi_gym.scenario.user import User
+from aoi_gym.scenario.user import ALL_KINDS, User
 from aoi_gym.storage import check_format_version
 
 # For each model, the keys that it needs and those that it may have.
@@ -206,6 +206,7 @@ def users_from(fields: dict[str, Any], read_trace: Callable[..., Trace]) -> list
     if "kind" not in fields:
         raise InputError("kind is missing; give aoi, latency, throughput or arm", "kind")
     count = check_whole("count", fields.get("count", 1), 1, MAX_USERS)
+    check_choice("kind", fields["kind"], ALL_KINDS)
     if fields["kind"] == "arm":
         if "arm" not in fields:
             raise InputError('arm is missing; name one, as in arm = "battery"', "arm")
