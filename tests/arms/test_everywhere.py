@@ -156,6 +156,8 @@ def test_a_file_names_a_ready_made_arm(name, text):
     assert load_scenario(name) == Scenario([of(harq, at_most={"sent": 0.4})])
     changed = load_scenario(name, {"tries": "2", "arm-1.at_most_sent": "30%"})
     assert changed == Scenario([of(harq(tries=2), at_most={"sent": 0.3})])
+    with pytest.raises(InputError, match="name it in a scenario file"):
+        load_scenario(name, {"arm": "battery", "tries": "2"})
 
 
 @pytest.mark.parametrize(

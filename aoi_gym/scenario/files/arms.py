@@ -60,7 +60,11 @@ def read_arm_value(key: str, value: Any, decimal_comma: bool = False) -> Any:
 
 
 def arm_user(fields: Mapping[str, Any]) -> User:
-    """`fields["arm"]` is the arm itself."""
+    """`fields["arm"]` is the arm itself, unless a change has put a word in its place."""
+    if not isinstance(fields["arm"], Arm | StepFunction):
+        raise InputError(
+            f"arm cannot be set to {quote(fields['arm'])}; name it in a scenario file", "arm"
+        )
     own = {key: fields[key] for key in ("name", "weight", *ARM_KEYS) if key in fields}
     limits = {key: limit for key in fields if (limit := _LIMIT.fullmatch(key))}
     options = {key: fields[key] for key in fields if key not in (*own, *limits, "kind", "count")}
