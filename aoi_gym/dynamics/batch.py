@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_gym import step_count
 from aoi_gym.dynamics import env_step
 from aoi_gym.dynamics.env_step import REWARD, REWARD_AOI, TOTALS, Flags, Outcome, make_info
 from aoi_gym.dynamics.layout import Observation, layout_of
@@ -16,6 +15,7 @@ from aoi_gym.dynamics.rng import draw_key, stream_keys
 from aoi_gym.dynamics.state import new_state, useful_actions
 from aoi_gym.errors import InputError, quote
 from aoi_gym.scenario import Scenario
+from aoi_gym.step_count import count, join_count
 
 UNKNOWN_SEED = -1  # Gymnasium's `np_random_seed` once a generator has been set
 
@@ -55,7 +55,7 @@ class Batch:
 
     def restart(self, chosen: Flags | None = None) -> Outcome:
         """Begin a new episode in the chosen networks, or in all; their streams run on."""
-        step_count.join_count()
+        join_count()
         outcome, no_actions = self._new_outcome(), np.zeros(0, np.int64)
         chosen = ~self._nobody if chosen is None else chosen
         env_step.step_all(*self._arrays, no_actions, chosen, *outcome[:3])
@@ -81,7 +81,7 @@ class Batch:
         observation = np.empty(self._width, np.float32)
         per_user = np.empty((self.users, len(self.per_user_keys)))
         totals = env_step.step_only(*self._arrays, action, observation, per_user)
-        step_count.tally[0] += 1
+        count.tally[0] += 1
         info = make_info(per_user, totals, self.per_user_keys)
         if self.reward_function:
             return observation, float(np.asarray(self.reward_function(info)).item()), info
@@ -122,7 +122,7 @@ class Batch:
         chosen, outcome = np.ascontiguousarray(chosen, np.int64).reshape(shape), self._new_outcome()
         if not env_step.step_all(*self._arrays, chosen, restart, *outcome[:3]):
             raise self.invalid_action(actions)
-        step_count.tally[0] += self.size
+        count.tally[0] += self.size
         return outcome
 
     def _new_outcome(self) -> Outcome:

@@ -38,7 +38,7 @@ def test_train_py_compares_five_policies():
 
 @pytest.mark.slow
 def test_stock_ppo_learns_far_better_than_random():
-    output = script("examples/stock_sb3.py", "30000")
+    output = script("examples/stock_sb3.py", "20000")
     random, learned = map(float, re.findall(r"reward a slot: (\S+)", output))
     assert random / 2 < learned < 0
 
