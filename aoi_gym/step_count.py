@@ -1,7 +1,7 @@
 """Counting the steps that all envs take, in this process and in those that it starts.
 
-An env adds to `count.tally[0]`. In a process that was started during a count, the tally is a file in
-that count's folder, mapped into memory, so that no step is lost however the process ends.
+An env adds to `count.tally[0]`. In a process that was started during a count, the tally is a file
+in that count's folder, mapped into memory, so that no step is lost however the process ends.
 """
 
 import contextlib
