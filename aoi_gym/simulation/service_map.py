@@ -11,7 +11,7 @@ from aoi_gym.scenario import Scenario
 from aoi_gym.simulation.replicas import Replicas
 from aoi_gym.simulation.run_length import default_warmup
 
-_REPLICAS, _SLOTS, _BACKLOGS, _AGES = 16, 20_000, 6, 24
+_SAMPLES, _BACKLOGS, _AGES = 320_000, 6, 24
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,12 @@ def measure_service_map(scenario: Scenario, policy: Policy) -> ServiceMap:
     width = int(np.ceil(span / _AGES))
     counts = np.zeros((_BACKLOGS, int(np.ceil(span / width)), 3), np.int64)
 
-    keys = stream_keys(0, 2 * _REPLICAS, Purpose.EVALUATION).reshape(-1, 2)
+    replicas = max(16, 256 // len(kinds))  # each slot is a call from Python, so small runs go wide
+    keys = stream_keys(0, 2 * replicas, Purpose.EVALUATION).reshape(-1, 2)
     run = Replicas(scenario, policy, keys)
     run.play(min(default_warmup(scenario), 50_000))
     users, chosen = run.state.users, run.accumulators.tallies["chosen"]
-    for _ in range(min(_SLOTS, 400_000 // len(kinds))):
+    for _ in range(min(_SAMPLES // replicas, 400_000 // len(kinds))):
         column, row = (users["age"][:, aoi] - 1) // width, users["backlog"][:, latency].copy()
         counted = (users["backlog"][:, aoi] > 0) & (column < counts.shape[1]) & (row < _BACKLOGS)
         chosen.fill(0)
