@@ -88,7 +88,7 @@ def test_every_use_of_a_rule_is_checked(use, monkeypatch):
     def rule(user):
         return 0.0 if user.is_aoi else user.luck - 0.5 + pow(user.slot + 1, -1)
 
-    monkeypatch.setattr("aoi_gym.simulation.service_map._SLOTS", 50)
+    monkeypatch.setattr("aoi_gym.simulation.service_map._SAMPLES", 6400)
     monkeypatch.setattr("aoi_gym.simulation.service_map.default_warmup", lambda _: 50)
     with pytest.warns(AoIGymWarning, match="when compiled"):
         found = use(index_policy(rule)(QUEUED))
