@@ -67,6 +67,7 @@ def test_a_converged_run_says_so_stays_finished_and_can_be_extended(monkeypatch,
     assert steps_of(train(out=run, resume=True, steps=3072)) == [1024, 2048, 3072]
 
 
+@pytest.mark.slow
 def test_a_broken_limit_keeps_it_going_to_the_cap(capsys):
     with pytest.warns(aoi_gym.AoIGymWarning):
         tight = Scenario([aoi(1, 0.5), latency(0.3, 0.9, 1.3), latency(0.3, 0.9, 1.3)])
@@ -75,6 +76,7 @@ def test_a_broken_limit_keeps_it_going_to_the_cap(capsys):
     assert "cap of 8,192 steps, with a limit broken" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_run_that_was_stopped_between_rounds_ends_as_an_unbroken_one():
     def stop(point):
         raise KeyboardInterrupt
@@ -97,6 +99,7 @@ def test_a_version_3_checkpoint_resumes_at_its_stored_scales(monkeypatch):
         assert np.array_equal(after.arrays[key], before.arrays[key])
 
 
+@pytest.mark.slow
 def test_prices_start_near_the_optimums_multipliers_where_the_plans_are_far_too_low():
     scenario = Scenario([aoi(0.05, 0.9), latency(0.02, 0.8, 1.3)])
     (row,), (true,) = scenario.constraints, aoi_gym.compute_bounds(scenario).multipliers

@@ -84,6 +84,7 @@ def test_the_env_passes_the_checker_and_its_spec_and_reader_give_it_back():
 
 
 @pytest.mark.parametrize("name", ["whittle", "round_robin"])
+@pytest.mark.slow
 def test_predict_on_observations_equals_the_compiled_run(name):
     class Hidden:
         predict = staticmethod(make_policy(name, MIXED).predict)
@@ -92,6 +93,7 @@ def test_predict_on_observations_equals_the_compiled_run(name):
     assert compiled == plain
 
 
+@pytest.mark.slow
 def test_an_own_rule_is_asked_for_each_allowed_way():
     def rule(user):
         if user.kind == "arm":
@@ -245,6 +247,7 @@ def test_outside_models_play_arms_on_every_path(kind):
 
 
 @pytest.mark.parametrize("preset", ["battery", "aoii", "deadline"])
+@pytest.mark.slow
 def test_shipped_weights_are_near_the_optimum(preset):
     for result in aoi_gym.evaluate(preset, ["ppo", "dqn"], slots=800_000, optimum=True).results:
         assert result.constraints_met is not False
