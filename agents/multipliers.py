@@ -61,8 +61,8 @@ def calibrated(
     """Add the `CALIBRATED` arrays to the weights, after a calibration that starts from `ratios`."""
     scenario = queues.scenario
     # Serving a user for its age alone can be wrong if its cost is bounded.
-    may_wait = [u.age_function.is_bounded for u in scenario.users]
-    thresholds = np.where(may_wait, np.inf, fallback_thresholds(queues))
+    is_bounded = [u.age_function.is_bounded for u in scenario.users]
+    thresholds = np.where(is_bounded, np.inf, fallback_thresholds(queues))
     ceilings = np.where(has_ceiling, ratio_ceilings(ratios), np.inf)
 
     def equipped(ratios: Floats, slots: float = np.inf) -> Arrays:

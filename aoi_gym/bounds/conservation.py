@@ -15,9 +15,8 @@ from aoi_gym.scenario.estimates.plan import Floats, column
 from aoi_gym.scenario.estimates.queueing import least_weighted_latency, mean_work
 
 _MAX_ROUNDS, _CUTS_A_ROUND = 12, 100
-_MIXES = np.append(
-    0, np.geomspace(0.1, 1e4, 11)
-)  # of a queue's load with its variance, for sorting
+# The mixes of a queue's load with its variance by which the queues are sorted.
+_MIXES = np.append(0, np.geomspace(0.1, 1e4, 11))
 
 
 def least_queue_cost(queues: Sequence[User]) -> tuple[float, Floats]:
